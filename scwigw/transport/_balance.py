@@ -1,0 +1,95 @@
+"""Bringing a factorised plan to its marginals."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ._kernel import LANES, exp_in_place, sweep
+from ._plan import BLOCK_ENTRIES, FactoredPlan
+from ._threads import in_parallel, spans
+
+# Up to this many entries (24 MB) the exponentials are kept between scalings; past it they are recomputed.
+_KEPT_ENTRIES = 6_000_000
+# Rows are split by size alone, so that the sums do not depend on the number of cores.
+_TASK_ENTRIES = 1_000_000
+_MOST_TASKS = 32
+_SCALE_BOUND = 1e6
+
+
+class Scaler:
+    """Sinkhorn scaling of the rows a[i] * softmax_j(v[j] + <w[i], y[j]>) towards the column sums b."""
+
+    def __init__(self, y: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+        n, (p, self._dims) = len(a), y.shape
+        self._a, self._b = a, b
+        self._yt = np.zeros((-(-self._dims // LANES) * LANES, p), np.float32)
+        self._yt[: self._dims] = y.T
+        self._w = np.zeros((n, len(self._yt)), np.float32)
+        self._tasks = spans(n, -(-n // min(max(n * p // _TASK_ENTRIES, 1), _MOST_TASKS)))
+        self._kept = np.empty((n, p), np.float32) if n * p <= _KEPT_ENTRIES else None
+
+    def __call__(self, w: np.ndarray, v: np.ndarray, scalings: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the change to `v`, and the rows' means and the column sums before the last scaling."""
+        self._w[:, : self._dims] = w
+        v, scale = v.astype(np.float32), np.ones(len(v), np.float32)
+        means = np.empty(self._w.shape)
+        for scaling in range(scalings):
+            columns = self._sweep(v, scale, scaling == 0, means if scaling == scalings - 1 else means[:0])
+            scale = np.minimum(np.maximum(scale * self._b / columns, 1 / _SCALE_BOUND), _SCALE_BOUND).astype(np.float32)
+        return np.log(scale), means[:, : self._dims], columns
+
+    def _sweep(self, v: np.ndarray, scale: np.ndarray, fresh: bool, means: np.ndarray) -> np.ndarray:
+        def task(span: slice) -> np.ndarray:
+            rows = np.empty((1, len(v)), np.float32) if self._kept is None else self._kept[span]
+            refill = fresh or self._kept is None
+            return sweep(self._w[span], self._a[span], self._yt, v, scale, rows, refill, means[span])
+
+        return sum(in_parallel(task, self._tasks), np.full(len(v), 1e-300))
+
+
+def feasible_plan(w: np.ndarray, v: np.ndarray, y: np.ndarray, a: np.ndarray, b: np.ndarray) -> FactoredPlan:
+    """Normalise the rows in float64, shrink overfull columns, and spread what is missing as one rank-one term."""
+    u = np.log(a) - log_sums(w, y, v)
+    plan = FactoredPlan(u, v, w, y, np.zeros(len(a)), np.zeros(len(b)))
+
+    def shrink(span: slice, block: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        sums = block.sum(axis=1)
+        factor = b[span] / np.maximum(sums, b[span])
+        return factor, factor * sums, factor @ block
+
+    factors, columns, rows = [], [], np.zeros(len(a))
+    for factor, column, row in plan._stream(shrink):
+        factors.append(factor)
+        columns.append(column)
+        rows += row
+    r, c = np.maximum(a - rows, 0), np.maximum(b - np.concatenate(columns), 0)
+    return replace(plan, v=v + np.log(np.concatenate(factors)), r=r, c=c / max(c.sum(), 1e-300))
+
+
+def log_sums(left: np.ndarray, right: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """For each row i of `left`, log sum_j exp(offsets[j] + <left[i], right[j]>)."""
+
+    def block_sums(span: slice) -> np.ndarray:
+        block = left[span] @ right.T
+        block += offsets
+        top = block.max(axis=1)
+        exp_in_place(block, -top, zeros, top, zeros)
+        return top + np.log(block.sum(axis=1))
+
+    zeros = np.zeros(len(right))
+    return np.concatenate(list(in_parallel(block_sums, spans(len(left), BLOCK_ENTRIES // len(right)))))
+
+
+def extend(plan: FactoredPlan, y: np.ndarray, a: np.ndarray, refinements: int = 3) -> FactoredPlan:
+    """Carry a plan over to other, equally weighted targets `y`, given in the plan's own coordinates.
+
+    The columns come out exact. Each refinement is a Sinkhorn step on all of `y` that brings the rows closer to `a`.
+    """
+    u, mass, no_repair = plan.u, 1 / len(y), (np.zeros(len(a)), np.zeros(len(y)))
+    for remaining in range(refinements, -1, -1):
+        plan = FactoredPlan(u, np.log(mass) - log_sums(y, plan.w, u), plan.w, y, *no_repair)
+        if remaining:
+            u = u + np.log(a / np.maximum(plan._right(np.ones((len(y), 1)))[:, 0], a / _SCALE_BOUND))
+    return plan

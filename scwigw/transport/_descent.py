@@ -1,0 +1,153 @@
+"""KL mirror descent with Nesterov momentum on the factorised plan.
+
+A step moves w against the gradient in the barycenters, and a few Sinkhorn scalings restore the columns.
+The column potential v keeps its velocity from step to step, which is why a few are enough.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ._balance import Scaler, feasible_plan
+from ._plan import FactoredPlan
+from ._problem import Problem, moment
+from ._result import as_history
+
+_WINDOW = 10
+_MOMENTUM = 0.98
+# More scalings are spent while the columns are off by more than this, in total mass.
+_SLACK = 2e-3
+_SCALINGS = range(2, 31)
+_FLOAT32_NOISE = 1e-5
+_TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class FastSettings:
+    """When the default solver stops."""
+
+    #: Stop once the last quarter of the iterations lowered the objective by less than this share of it.
+    tol: float = 5e-3
+    #: Stop after this many iterations in any case.
+    max_iter: int = 2000
+
+    def __post_init__(self) -> None:
+        if not (self.tol >= 0 and self.max_iter >= 1):
+            raise ValueError(f"tol must be zero or more and max_iter at least 1; got {self.tol} and {self.max_iter}.")
+
+
+class Model(NamedTuple):
+    """An objective at the current barycenters, and the weak OT block that has the same gradient there."""
+
+    value: float
+    A: np.ndarray
+    B: np.ndarray
+
+
+class Descent(NamedTuple):
+    plan: FactoredPlan
+    history: dict[str, np.ndarray]
+    converged: bool
+    message: str
+
+
+class _Momentum:
+    """The step size and the velocities of w and v."""
+
+    def __init__(self, a: np.ndarray, w: np.ndarray, v: np.ndarray) -> None:
+        self._a = a
+        self._w_speed, self._v_speed, self._gradient = np.zeros_like(w), np.zeros_like(v), np.zeros_like(w)
+        self._boldness, self._step, self._run = 1.0, np.inf, 0.0
+
+    def moves(
+        self, gradient: np.ndarray, curvature: np.ndarray, spread: np.ndarray, correction: np.ndarray, residual: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The changes to w and v, given the rows' mean covariance `spread` and the last Sinkhorn `correction`."""
+        weighted = self._a[:, None] * gradient
+        if np.vdot(weighted, self._gradient) < 0:  # the gradient turned round: the step is too long
+            self._boldness, self._run = 0.5 * self._boldness, 0.9 * self._run
+        elif residual > 5 * _SLACK:
+            self._boldness *= 0.95
+        else:
+            self._boldness = min(1.02 * self._boldness, 1.0)
+        stiffness = 4 * np.linalg.svd(curvature @ spread, compute_uv=False)[0]
+        # The curvature says nothing at the product plan, so the change of the logits is bounded as well.
+        reach = 4 * np.sqrt(max(float(np.vdot(gradient.T @ weighted, spread)), 0.0))
+        step = self._boldness / max(stiffness, reach, 1e-3 * np.abs(gradient).max(), _TINY)
+        self._step = min(step, 1.5 * self._step)
+
+        momentum = min(_MOMENTUM, self._run / (self._run + 3))
+        w_speed = momentum * self._w_speed - self._step * (gradient + momentum * (gradient - self._gradient))
+        growth = np.vdot(w_speed, self._w_speed) / max(np.vdot(self._w_speed, self._w_speed), _TINY)
+        self._v_speed = min(max(growth, 0.0), 1.5) * (self._v_speed + correction)
+        self._w_speed, self._gradient, self._run = w_speed, gradient, self._run + 1
+        return self._w_speed, self._v_speed
+
+
+def _settled(merits: list[float], tol: float, resolution: float) -> bool:
+    window = max(_WINDOW, len(merits) // 4)
+    if len(merits) < 2 * _WINDOW:
+        return False
+    before, midway, best = min(merits[:-window]), min(merits[: -window // 2]), min(merits)
+    usual = sorted(merits[-_WINDOW:])[_WINDOW // 2]
+    leaving_a_saddle = midway - best > before - midway + resolution
+    return max(before, usual) - best <= tol * abs(best) + resolution and not leaving_a_saddle
+
+
+def descend(
+    problem: Problem, model: Callable[[np.ndarray, int], Model], settings: FastSettings, *, warm_up: int = 0
+) -> Descent:
+    """Minimise `model(barycenters, iteration).value` from the product plan; the first `warm_up` steps only aim."""
+    x, a, b = problem.x, problem.a, problem.b
+    centre = b @ problem.y
+    radius = float(np.sqrt(b @ ((problem.y - centre) ** 2).sum(axis=1))) or 1.0
+    y = (problem.y - centre) / radius  # float32 is at its best around 1
+    scaler, ridge = Scaler(y, a, b), problem.ridge * np.eye(y.shape[1])
+    resolution = 1e-10 * float((problem.source_moment**2).sum())
+
+    w, v = np.zeros((len(x), y.shape[1])), np.log(b)
+    momentum, scalings = _Momentum(a, w, v), _SCALINGS[0]
+    slack = min(_SLACK, max(settings.tol, _FLOAT32_NOISE))
+    lowest, best = np.inf, (w, v)
+    merits: list[float] = []
+    records = []
+    converged, message = False, f"reached max_iter={settings.max_iter} before the objective settled"
+    for iteration in range(settings.max_iter):
+        correction, means, columns = scaler(w, v, scalings)
+        v = v + correction
+        barycenters = centre + radius * means
+        value, A, B = model(barycenters, iteration)
+        curvature = 2 * B + ridge
+        gradient = barycenters @ (2 * radius * curvature) - x @ (4 * radius * A)
+        gradient -= a @ gradient  # a shift common to all rows is a column effect, which v would only undo
+        residual = float(np.abs(columns - b).sum())
+        records.append({"objective": value, "marginal_residual": residual})
+        # Columns that are off flatter the objective, so add what their repair may cost.
+        merit = value + residual * abs(float(np.vdot(a[:, None] * gradient, means)))
+        if not np.isfinite(merit):
+            message = "stopped at the best plan so far, since a step overflowed; rescale the points towards unit length"
+            break
+        if merit < lowest or iteration <= warm_up:
+            lowest, best = merit, (w, v)
+        if iteration >= warm_up:
+            merits.append(merit)
+        if _settled(merits, settings.tol, resolution):
+            converged, message = True, f"the objective settled to tol={settings.tol:g}"
+            break
+
+        scalings += 1 if residual > slack else -1
+        scalings = min(max(scalings, _SCALINGS[0]), _SCALINGS[-1])
+        spread = moment(y, columns) - moment(means, a)
+        w_move, v_move = momentum.moves(gradient, radius**2 * curvature, spread, correction, residual)
+        w, v = w + w_move, v + v_move
+        v -= b @ v
+
+    w, v = best
+    # Scalings cost next to nothing on a small plan, and each one shrinks the repair.
+    v = v + scaler(w, v, int(np.clip(1e6 / (len(a) * len(b)), 3, 200)))[0]
+    plan = feasible_plan(w / radius, v, problem.y - centre, a, b)
+    return Descent(plan, as_history(records), converged, message)

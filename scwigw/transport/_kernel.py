@@ -1,0 +1,160 @@
+"""Compiled passes over a factorised plan: one row at a time, float32 inside, float64 sums."""
+
+from __future__ import annotations
+
+from math import factorial
+from typing import Any
+
+import numpy as np
+from numba import njit, types
+from numba.extending import intrinsic
+
+# No "nnan" or "ninf": the solver's guards must still see a NaN.
+_FAST = {"reassoc", "contract", "arcp", "nsz"}
+_compiled = njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")
+
+#: Coordinates are padded to a multiple of this, so that a row is read once for several of them.
+LANES = 4
+# exp(-60) is negligible in a row that sums to 1 or more, and keeps products clear of slow denormals.
+_FLOOR = np.float32(-60.0)
+# Rows whose column sums are gathered in float32 before they join the float64 total.
+_FLUSH = 64
+_TAYLOR = tuple(1 / factorial(power) for power in range(12, -1, -1))
+
+
+def _bit_cast(_context: Any, bits: Any) -> Any:
+    real = types.float32 if bits == types.int32 else types.float64
+
+    def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(real))
+
+    return real(bits), emit
+
+
+_bits_as_float: Any = intrinsic(_bit_cast)
+
+
+@njit(inline="always")
+def _exp(t: np.float32) -> np.float32:
+    """exp(t) for t <= 0 to a relative 3e-7, in a form that the compiler vectorises (libm's is scalar)."""
+    t = (t if t > _FLOOR else _FLOOR) * np.float32(1.4426950408889634)
+    whole = np.floor(t + np.float32(0.5))
+    f = t - whole
+    series = np.float32(1.3390863e-3) * f + np.float32(9.6760318e-3)
+    series = series * f + np.float32(5.5503571e-2)
+    series = series * f + np.float32(2.4022107e-1)
+    series = series * f + np.float32(6.9314719e-1)
+    series = series * f + np.float32(1.0000001)
+    return series * _bits_as_float(np.int32((np.int32(whole) + np.int32(127)) << np.int32(23)))
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _largest(row: np.ndarray) -> np.float32:
+    # Ordered as integers, since a float maximum is not vectorised.
+    bits = row.view(np.int32)
+    top = np.int32(-(2**31))
+    for j in range(bits.size):
+        top = max(top, np.int32(bits[j] ^ ((bits[j] >> np.int32(31)) & np.int32(0x7FFFFFFF))))
+    return _bits_as_float(np.int32(top ^ ((top >> np.int32(31)) & np.int32(0x7FFFFFFF))))
+
+
+@_compiled
+def _fill(row: np.ndarray, w: np.ndarray, yt: np.ndarray, v: np.ndarray) -> None:
+    """Set row[j] proportional to exp(v[j] + <w, y[j]>), with largest entry 1."""
+    for k in range(0, len(w), LANES):
+        w0, w1, w2, w3 = w[k], w[k + 1], w[k + 2], w[k + 3]
+        y0, y1, y2, y3 = yt[k], yt[k + 1], yt[k + 2], yt[k + 3]
+        if k == 0:
+            for j in range(row.size):
+                row[j] = v[j] + w0 * y0[j] + w1 * y1[j] + w2 * y2[j] + w3 * y3[j]
+        else:
+            for j in range(row.size):
+                row[j] += w0 * y0[j] + w1 * y1[j] + w2 * y2[j] + w3 * y3[j]
+    top = _largest(row)
+    for j in range(row.size):
+        row[j] = _exp(row[j] - top)
+
+
+@_compiled
+def _means(out: np.ndarray, row: np.ndarray, yt: np.ndarray, scale: np.ndarray, total: np.float32) -> None:
+    for k in range(0, len(out), LANES):
+        y0, y1, y2, y3 = yt[k], yt[k + 1], yt[k + 2], yt[k + 3]
+        s0 = s1 = s2 = s3 = np.float32(0.0)
+        for j in range(row.size):
+            mass = row[j] * scale[j]
+            s0 += mass * y0[j]
+            s1 += mass * y1[j]
+            s2 += mass * y2[j]
+            s3 += mass * y3[j]
+        out[k], out[k + 1], out[k + 2], out[k + 3] = s0 / total, s1 / total, s2 / total, s3 / total
+
+
+@_compiled
+def sweep(
+    w: np.ndarray,
+    a: np.ndarray,
+    yt: np.ndarray,
+    v: np.ndarray,
+    scale: np.ndarray,
+    rows: np.ndarray,
+    refill: bool,
+    means: np.ndarray,
+) -> np.ndarray:
+    """Column sums of the plan whose row i is a[i] * softmax_j(v[j] + log(scale[j]) + <w[i], y[j]>).
+
+    `rows` is scratch space: one row, or all of them, in which case `refill=False` reuses the exponentials of
+    the last call. The rows' conditional means go to `means` unless it is empty.
+    """
+    columns = np.zeros(v.size)
+    recent = np.zeros(v.size, np.float32)
+    for i in range(len(w)):
+        row = rows[i % len(rows)]
+        if refill:
+            _fill(row, w[i], yt, v)
+        total = np.float32(0.0)
+        for j in range(row.size):
+            total += row[j] * scale[j]
+        weight = np.float32(a[i]) / total
+        for j in range(row.size):
+            recent[j] += weight * row[j]
+        if len(means):
+            _means(means[i], row, yt, scale, total)
+        if i % _FLUSH == _FLUSH - 1 or i == len(w) - 1:
+            for j in range(row.size):
+                columns[j] += recent[j] * scale[j]
+                recent[j] = 0.0
+    return columns
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def exp_in_place(block: np.ndarray, v: np.ndarray, u: np.ndarray, c: np.ndarray, r: np.ndarray) -> None:
+    """block[j, i] = exp(block[j, i] + v[j] + u[i]) + c[j] r[i] in float64, vectorised as NumPy's exp is not."""
+    for j in range(len(block)):
+        row, shift, repair = block[j], v[j], c[j]
+        for i in range(row.size):
+            exponent = row[i] + shift + u[i]
+            t = exponent if exponent > -600.0 else -600.0
+            t = t if t < 700.0 else 700.0
+            whole = np.floor(t * 1.4426950408889634 + 0.5)
+            f = (t - whole * 0.6931471803691238) - whole * 1.9082149292705877e-10
+            series = 0.0
+            for coefficient in _TAYLOR:
+                series = series * f + coefficient
+            value = series * _bits_as_float((np.int64(np.int32(whole)) + 1023) << 52)
+            row[i] = (value if exponent > -600.0 else 0.0) + repair * r[i]
+
+
+@njit(cache=True, nogil=True)
+def largest_in_rows(block: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """Places and values of the k largest entries of each row, largest first; of equals, the earlier."""
+    places = np.zeros((len(block), k), np.int64)
+    values = np.full((len(block), k), -np.inf)
+    for j in range(len(block)):
+        for i in range(block.shape[1]):
+            if block[j, i] > values[j, k - 1]:
+                slot = k - 1
+                while slot > 0 and block[j, i] > values[j, slot - 1]:
+                    places[j, slot], values[j, slot] = places[j, slot - 1], values[j, slot - 1]
+                    slot -= 1
+                places[j, slot], values[j, slot] = i, block[j, i]
+    return places, values

@@ -1,0 +1,93 @@
+"""Two weighted point clouds, checked once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+#: The most entries that a dense source x target matrix may have (1.6 GB in float64).
+DENSE_LIMIT = 200_000_000
+_LARGEST = 1e30
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Source points `x` with masses `a`, target points `y` with masses `b`, and the ridge."""
+
+    x: np.ndarray
+    y: np.ndarray
+    a: np.ndarray
+    b: np.ndarray
+    ridge: float = 0.0
+
+    @classmethod
+    def checked(
+        cls, x: ArrayLike, y: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None, ridge: float = 0.0
+    ) -> Problem:
+        x, y = as_points(x, "x"), as_points(y, "y")
+        if not 0 <= ridge < np.inf:
+            raise ValueError(f"ridge must be a finite number, zero or more; got {ridge}.")
+        return cls(x, y, as_masses(a, len(x), "a"), as_masses(b, len(y), "b"), float(ridge))
+
+    @property
+    def source_moment(self) -> np.ndarray:
+        return moment(self.x, self.a)
+
+    @property
+    def target_moment(self) -> np.ndarray:
+        return moment(self.y, self.b)
+
+    @property
+    def radius_a(self) -> float:
+        """R_A, the radius of the ball that holds every cross moment."""
+        return float(np.sqrt(np.trace(self.source_moment) * self.radius_b))
+
+    @property
+    def radius_b(self) -> float:
+        """R_B, the radius of the ball that holds every second moment of barycenters."""
+        return float(np.trace(self.target_moment))
+
+
+def moment(left: np.ndarray, masses: np.ndarray, right: np.ndarray | None = None) -> np.ndarray:
+    """Sum over i of masses[i] * left[i] right[i]'."""
+    return left.T @ (masses[:, None] * (left if right is None else right))
+
+
+def as_points(values: ArrayLike, name: str) -> np.ndarray:
+    points = np.array(values, dtype=np.float64, order="C")
+    if points.ndim != 2 or 0 in points.shape:
+        raise ValueError(f"{name} must be a 2-D array with one point a row; got shape {points.shape}.")
+    if not np.isfinite(points).all():
+        raise ValueError(f"{name} holds NaN or infinite values; remove or impute those rows.")
+    if np.abs(points).max() > _LARGEST:
+        raise ValueError(f"{name} holds values past {_LARGEST:g}, whose fourth powers overflow; rescale it.")
+    return points
+
+
+def as_masses(values: ArrayLike | None, length: int, name: str) -> np.ndarray:
+    if values is None:
+        return np.full(length, 1 / length)
+    masses = np.asarray(values, dtype=np.float64)
+    if masses.shape != (length,):
+        raise ValueError(f"{name} must hold one weight for each of the {length} points; got shape {masses.shape}.")
+    if not (np.isfinite(masses).all() and (masses > 0).all()):
+        raise ValueError(f"{name} must be positive and finite; drop the points that have no weight.")
+    return masses / masses.sum()
+
+
+def as_matrix(values: ArrayLike, shape: tuple[int, int], name: str) -> np.ndarray:
+    matrix = as_points(values, name)
+    if matrix.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}; got {matrix.shape}.")
+    return matrix
+
+
+def refuse_dense(rows: int, columns: int, way_round: str) -> None:
+    """Raise before a dense matrix past `DENSE_LIMIT` is built."""
+    if rows * columns > DENSE_LIMIT:
+        raise MemoryError(
+            f"A dense {rows:,} x {columns:,} matrix needs {rows * columns * 8 / 1e9:,.1f} GB, "
+            f"past the limit of {DENSE_LIMIT:,} entries. {way_round}"
+        )

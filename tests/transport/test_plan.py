@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+
+from scwigw import transport
+from scwigw.transport import _plan
+from scwigw.transport._balance import extend
+from scwigw.transport._kernel import exp_in_place
+from scwigw.transport._plan import FactoredPlan, GroupedPlan, MatrixPlan
+
+from .clouds import cloud_pair
+
+
+@pytest.fixture(params=["factored", "matrix", "grouped"])
+def plan(request, monkeypatch):
+    monkeypatch.setattr(_plan, "BLOCK_ENTRIES", 100)
+    factored = transport.wigw(*cloud_pair(0, 9, 50)).plan
+    if request.param == "grouped":
+        group = np.arange(31) % 9
+        weights = np.random.default_rng(0).uniform(0.5, 1, 31)
+        return GroupedPlan(factored, group, weights / np.bincount(group, weights)[group])
+    return factored if request.param == "factored" else MatrixPlan(factored.to_dense())
+
+
+def test_streamed_products_equal_the_dense_ones(plan):
+    dense, rng = plan.to_dense(), np.random.default_rng(1)
+    left, right = rng.normal(size=(plan.shape[0], 3)), rng.normal(size=plan.shape[1])
+    np.testing.assert_allclose(plan.push(left), dense.T @ left / dense.sum(axis=0)[:, None])
+    np.testing.assert_allclose(plan.pull(right), dense @ right / dense.sum(axis=1))
+    np.testing.assert_allclose(plan.marginals()[0], dense.sum(axis=1))
+
+
+@pytest.mark.parametrize("k", [1, 4, 100])
+def test_top_k_keeps_the_largest_of_each_column(plan, k):
+    dense, top = plan.to_dense(), plan.top_k(k).toarray()
+    np.testing.assert_allclose(np.sort(top, axis=0)[-k:], np.sort(dense, axis=0)[-k:])
+    np.testing.assert_allclose(top[top > 0], dense[top > 0])
+    assert (top > 0).sum(axis=0).max() <= k
+
+
+def test_a_huge_dense_request_is_refused_with_the_way_round():
+    zeros, points = np.zeros(10**5), np.zeros((10**5, 1))
+    with pytest.raises(MemoryError, match="push, pull or top_k"):
+        FactoredPlan(zeros, zeros, points, points, zeros, zeros).to_dense()
+
+
+def test_the_vectorised_exponential_is_exact_to_rounding():
+    block = np.linspace(-590, 50, 1001)[None]
+    expected = np.exp(block)
+    exp_in_place(block, np.zeros(1), np.zeros(1001), np.zeros(1), np.zeros(1001))
+    np.testing.assert_allclose(block, expected, rtol=2e-15)
+
+
+def test_an_extended_plan_has_exact_columns_and_refined_rows():
+    x, y, a, _ = cloud_pair(2, 6, 2000)
+    plan = transport.wigw(x, y[:100], a).plan
+    rough, refined = (extend(plan, y - y[:100].mean(axis=0), a, passes).marginals() for passes in (0, 100))
+    np.testing.assert_allclose(refined[1], 1 / 2000, rtol=1e-10)
+    assert np.abs(refined[0] - a).sum() < 0.5 * np.abs(rough[0] - a).sum()
