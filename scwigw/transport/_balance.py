@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._log import progress
 from ._kernel import LANES, exp_in_place, sweep
 from ._plan import BLOCK_ENTRIES, FactoredPlan
 from ._threads import in_parallel, spans
@@ -51,7 +52,12 @@ class Scaler:
 
 def feasible_plan(w: np.ndarray, v: np.ndarray, y: np.ndarray, a: np.ndarray, b: np.ndarray) -> FactoredPlan:
     """Normalise the rows in float64, shrink overfull columns, and spread what is missing as one rank-one term."""
-    u = np.log(a) - log_sums(w, y, v)
+
+    def log_sums(span: slice) -> np.ndarray:
+        block, top = _shifted_exponentials(w[span], y, v)
+        return top + np.log(block.sum(axis=1))
+
+    u = np.log(a) - np.concatenate(list(in_parallel(log_sums, spans(len(w), BLOCK_ENTRIES // len(y)))))
     plan = FactoredPlan(u, v, w, y, np.zeros(len(a)), np.zeros(len(b)))
 
     def shrink(span: slice, block: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -68,28 +74,33 @@ def feasible_plan(w: np.ndarray, v: np.ndarray, y: np.ndarray, a: np.ndarray, b:
     return replace(plan, v=v + np.log(np.concatenate(factors)), r=r, c=c / max(c.sum(), 1e-300))
 
 
-def log_sums(left: np.ndarray, right: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """For each row i of `left`, log sum_j exp(offsets[j] + <left[i], right[j]>)."""
-
-    def block_sums(span: slice) -> np.ndarray:
-        block = left[span] @ right.T
-        block += offsets
-        top = block.max(axis=1)
-        exp_in_place(block, -top, zeros, top, zeros)
-        return top + np.log(block.sum(axis=1))
-
-    zeros = np.zeros(len(right))
-    return np.concatenate(list(in_parallel(block_sums, spans(len(left), BLOCK_ENTRIES // len(right)))))
+def _shifted_exponentials(left: np.ndarray, right: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """exp(offsets[j] + <left[i], right[j]> - top[i]), and the largest exponents `top`."""
+    block = left @ right.T
+    block += offsets
+    top, zeros = block.max(axis=1), np.zeros(len(right))
+    exp_in_place(block, -top, zeros, top, zeros)
+    return block, top
 
 
-def extend(plan: FactoredPlan, y: np.ndarray, a: np.ndarray, refinements: int = 3) -> FactoredPlan:
+def extend(plan: FactoredPlan, y: np.ndarray, a: np.ndarray, refinements: int = 3) -> tuple[FactoredPlan, float]:
     """Carry a plan over to other, equally weighted targets `y`, given in the plan's own coordinates.
 
-    The columns come out exact. Each refinement is a Sinkhorn step on all of `y` that brings the rows closer to `a`.
+    The columns come out exact. Each refinement is a Sinkhorn step on all of `y` that brings the rows closer to `a`;
+    the total mass by which they still miss it is returned too.
     """
-    u, mass, no_repair = plan.u, 1 / len(y), (np.zeros(len(a)), np.zeros(len(y)))
-    for remaining in range(refinements, -1, -1):
-        plan = FactoredPlan(u, np.log(mass) - log_sums(y, plan.w, u), plan.w, y, *no_repair)
+    w, u, mass = plan.w, plan.u, 1 / len(y)
+
+    def columns(span: slice) -> tuple[np.ndarray, np.ndarray]:
+        block, top = _shifted_exponentials(y[span], w, u)
+        sums = block.sum(axis=1)
+        return np.log(mass / sums) - top, (mass / sums) @ block
+
+    for remaining in progress(range(refinements, -1, -1), "Extending to all cells"):
+        v, rows = [], np.zeros(len(a))
+        for part, row in in_parallel(columns, spans(len(y), BLOCK_ENTRIES // len(a))):
+            v.append(part)
+            rows += row
         if remaining:
-            u = u + np.log(a / np.maximum(plan._right(np.ones((len(y), 1)))[:, 0], a / _SCALE_BOUND))
-    return plan
+            u = u + np.log(a / np.maximum(rows, a / _SCALE_BOUND))
+    return FactoredPlan(u, np.concatenate(v), w, y, np.zeros(len(a)), np.zeros(len(y))), float(np.abs(rows - a).sum())

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._log import progress
 from ._balance import Scaler, feasible_plan
 from ._plan import FactoredPlan
 from ._problem import Problem, moment
@@ -116,7 +117,7 @@ def descend(
     merits: list[float] = []
     records = []
     converged, message = False, f"reached max_iter={settings.max_iter} before the objective settled"
-    for iteration in range(settings.max_iter):
+    for iteration in progress(iter(range(settings.max_iter)), "Solving"):
         correction, means, columns = scaler(w, v, scalings)
         v = v + correction
         barycenters = centre + radius * means

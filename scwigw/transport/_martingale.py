@@ -46,7 +46,9 @@ def glue(y: ArrayLike, plan: Plan | ArrayLike, *, tol: float = 1e-9) -> Gluing:
     ([[0.0]], [[0.25, 0.5, 0.25]])
     """
     y = as_points(y, "y")
-    dense = as_plan(plan, (plan.shape[0] if isinstance(plan, Plan) else np.shape(plan)[0], len(y))).to_dense()
+    dense = as_plan(plan).to_dense()
+    if dense.shape[1] != len(y):
+        raise ValueError(f"The plan must have a column for each of the {len(y)} targets; got {dense.shape[1]}.")
     a = dense.sum(axis=1)
     if (a <= 0).any():
         raise ValueError("Every row of the plan needs some mass; drop the empty rows.")

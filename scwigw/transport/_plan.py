@@ -35,6 +35,10 @@ class Plan(ABC):
         n, p = self.shape
         return in_parallel(lambda span: work(span, self._columns(span)), spans(p, max(BLOCK_ENTRIES // n, 16)))
 
+    def _restricted(self, targets: np.ndarray) -> Plan:
+        """The plan's chosen columns, still not built."""
+        return _ColumnsOf(self, targets)
+
     def _left(self, values: Any) -> np.ndarray:
         """P' values."""
         return np.concatenate(list(self._stream(lambda _, block: block @ values)))
@@ -97,6 +101,19 @@ def _conditional_mean(apply: Callable[[np.ndarray], np.ndarray], values: Any, le
 
 
 @dataclass(frozen=True, eq=False)
+class _ColumnsOf(Plan):
+    whole: Plan
+    targets: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.whole.shape[0], len(self.targets)
+
+    def _columns(self, targets: slice | np.ndarray) -> np.ndarray:
+        return self.whole._columns(self.targets[targets])
+
+
+@dataclass(frozen=True, eq=False)
 class MatrixPlan(Plan):
     """A coupling held entry by entry."""
 
@@ -146,6 +163,9 @@ class GroupedPlan(Plan):
     def _columns(self, targets: slice | np.ndarray) -> np.ndarray:
         return self.coarse._columns(targets)[:, self.group] * self.share
 
+    def _restricted(self, targets: np.ndarray) -> Plan:
+        return GroupedPlan(self.coarse._restricted(targets), self.group, self.share)
+
     def _left(self, values: Any) -> np.ndarray:
         members = (self.share, (self.group, np.arange(len(self.group))))
         return self.coarse._left(sparse.csr_matrix(members, shape=(self.coarse.shape[0], len(self.group))) @ values)
@@ -174,13 +194,13 @@ class GroupedPlan(Plan):
         return self._as_sparse(rows, masses)
 
 
-def as_plan(plan: Plan | ArrayLike, shape: tuple[int, int]) -> Plan:
+def as_plan(plan: Plan | ArrayLike, shape: tuple[int, int] | None = None) -> Plan:
     """Wrap a matrix, and check that the plan fits the points."""
     if not isinstance(plan, Plan):
         matrix = plan.toarray() if sparse.issparse(plan) else np.asarray(plan, dtype=np.float64)  # type: ignore[union-attr]
-        if not (np.isfinite(matrix).all() and (matrix >= 0).all()):
-            raise ValueError("A plan must be finite and not negative.")
+        if matrix.ndim != 2 or not (np.isfinite(matrix).all() and (matrix >= 0).all()):
+            raise ValueError("A plan must be a matrix that is finite and not negative.")
         plan = MatrixPlan(matrix)
-    if plan.shape != shape:
+    if shape is not None and plan.shape != shape:
         raise ValueError(f"The plan must have shape {shape}, source by target points; got {plan.shape}.")
     return plan

@@ -53,6 +53,6 @@ def test_the_vectorised_exponential_is_exact_to_rounding():
 def test_an_extended_plan_has_exact_columns_and_refined_rows():
     x, y, a, _ = cloud_pair(2, 6, 2000)
     plan = transport.wigw(x, y[:100], a).plan
-    rough, refined = (extend(plan, y - y[:100].mean(axis=0), a, passes).marginals() for passes in (0, 100))
+    rough, refined = (extend(plan, y - y[:100].mean(axis=0), a, passes)[0].marginals() for passes in (0, 100))
     np.testing.assert_allclose(refined[1], 1 / 2000, rtol=1e-10)
     assert np.abs(refined[0] - a).sum() < 0.5 * np.abs(rough[0] - a).sum()

@@ -1,0 +1,64 @@
+"""The atlas file: HDF5 in anndata's encodings, with the layout that docs/storage.md describes."""
+
+from __future__ import annotations
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import pandas as pd
+from anndata.io import read_elem, write_elem
+
+from ._reference import Cells, Paired, Reference
+from ._side import Embedder
+from .io._atomic import atomic
+from .pp._projection import Projection
+
+FORMAT, FORMAT_VERSION = "scwigw-atlas", 1
+
+
+def write_atlas(reference: Reference, path: str | PathLike[str]) -> None:
+    content = _encoded(reference)
+    with atomic(path) as draft, h5py.File(draft, "w") as file:
+        file.attrs.update({"format": FORMAT, "format_version": FORMAT_VERSION})
+        write_elem(file, "atlas", content)
+
+
+def read_atlas(path: str | PathLike[str]) -> Reference:
+    path = Path(path)
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no atlas file {path}; check the path.")
+    try:
+        with h5py.File(path, "r") as file:
+            if file.attrs.get("format") != FORMAT:
+                raise ValueError(
+                    f"{path.name} is not an scwigw atlas; make one with Atlas.fit or `scwigw atlas build`."
+                )
+            if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+                raise ValueError(
+                    f"{path.name} has format version {version}, and this scwigw reads up to {FORMAT_VERSION}; upgrade it."
+                )
+            content = read_elem(file["atlas"])
+        cells = Cells(**{**content["cells"], "genes": pd.DataFrame(content["cells"]["genes"])})
+        if (target := content.get("target")) is not None:
+            target = Paired(_embedder(target["embedder"]), target["embedding"], target["partners"])
+        embedder = _embedder(content["embedder"])
+        return Reference(content["label_key"], bool(content["paper"]), embedder, cells, content["colors"], target)
+    except (OSError, KeyError) as error:
+        raise ValueError(
+            f"{path.name} is cut off, damaged or not an atlas; copy or build it again ({error})."
+        ) from None
+
+
+def _encoded(value: Any) -> Any:
+    if isinstance(value, Reference | Cells | Paired | Projection):
+        return {name: _encoded(field) for name, field in vars(value).items() if field is not None}
+    if isinstance(value, pd.DataFrame):
+        return {name: np.asarray(column) for name, column in value.items()}
+    return value
+
+
+def _embedder(stored: str | dict[str, Any]) -> Embedder:
+    return stored if isinstance(stored, str) else Projection(**{**stored, "features": pd.DataFrame(stored["features"])})

@@ -1,0 +1,139 @@
+"""What an atlas holds, and how it is fitted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ._log import listed, log
+from ._modalities import MOST_CLASSES, as_labels, check_cells
+from ._side import Embedder, Side
+from ._transfer.genes import class_signatures
+from ._transfer.geometry import AXES
+from ._transfer.scaling import Scaling, bounded_sample
+from .pp._counts import NoCountsError
+from .pp._projection import FITTED_CELLS, Embedded, Projection, choose_genes
+from .transport._landmarks import cluster
+
+FEWEST_CELLS = 10
+# Without labels, clusters play the part of classes.
+_UNLABELLED_GROUPS = 16
+_SIGNATURE_CELLS = 100
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The source cells of a coupling."""
+
+    names: np.ndarray
+    embedding: np.ndarray
+    #: The class of each cell, or -1 if it is left out for having no label or no counts. Classes are numbered
+    #: as they first appear, so that renaming them cannot change a result.
+    groups: np.ndarray
+    #: The name of each class, and the order in which the user lists them; both empty without labels.
+    classes: np.ndarray
+    order: np.ndarray
+    #: The genes of the signatures, and classes by genes; empty without RNA counts.
+    genes: pd.DataFrame
+    signatures: np.ndarray
+
+
+@dataclass(frozen=True)
+class Paired:
+    """The atlas's own cells of the target modality."""
+
+    embedder: Embedder
+    embedding: np.ndarray
+    #: For each of them, its row among the source cells, or -1.
+    partners: np.ndarray
+
+
+@dataclass(frozen=True)
+class Reference:
+    label_key: str | None
+    paper: bool
+    embedder: Embedder
+    cells: Cells
+    #: The colour of each class in the user's order, or empty.
+    colors: np.ndarray
+    target: Paired | None = None
+
+
+def checked_labels(column: pd.Series | None, side: Side) -> pd.Categorical | None:
+    check_cells(side.adata, side.name, FEWEST_CELLS)
+    if column is None:
+        return None
+    labels = as_labels(column)
+    if len(labels.categories) < 2:
+        raise ValueError(f"{column.name!r} has only one class or none ({listed(labels.categories)}); two are needed.")
+    if len(labels.categories) > MOST_CLASSES:
+        raise ValueError(
+            f"{column.name!r} has {len(labels.categories):,} classes, past the limit of {MOST_CLASSES}. Name a column "
+            "of cell types; carry finer or continuous ones over afterwards with tl.transfer."
+        )
+    if (labelled := int((labels.codes >= 0).sum())) < FEWEST_CELLS:
+        raise ValueError(f"Only {labelled} cells have a {column.name!r}, too few: at least {FEWEST_CELLS} are needed.")
+    return labels
+
+
+def fit_reference(
+    side: Side, column: pd.Series | None, *, paper: bool, n_comps: int | None, with_genes: bool, seed: int
+) -> Reference:
+    labels = checked_labels(column, side)
+    embedder, embedded = side.fit(paper=paper, n_comps=n_comps, seed=seed)
+    cells = source_cells(side, embedder, embedded, labels, with_genes=with_genes, seed=seed)
+    key = None if column is None else str(column.name)
+    return Reference(key, paper, embedder, cells, class_colors(side, column, cells))
+
+
+def class_colors(side: Side, column: pd.Series | None, cells: Cells) -> np.ndarray:
+    """The colours that scanpy stored for the label column, if they still fit it."""
+    if column is not None and isinstance(column.dtype, pd.CategoricalDtype):
+        stored = side.adata.uns.get(f"{column.name}_colors", [])
+        if len(stored) == len(column.cat.categories) and all(isinstance(color, str) for color in stored):
+            color = dict(zip(as_labels(column.cat.categories.to_series()), stored, strict=True))
+            return np.array([color[name] for name in cells.classes[cells.order]], dtype=object)
+    return np.array([], dtype=object)
+
+
+def source_cells(
+    side: Side, embedder: Embedder, embedded: Embedded, labels: pd.Categorical | None, *, with_genes: bool, seed: int
+) -> Cells:
+    used = embedded.usable if labels is None else embedded.usable & (labels.codes >= 0)
+    if not used.all():
+        log.info(f"{side.name}: leaving out {np.count_nonzero(~used):,} cells without a label or without counts.")
+    groups = np.full(len(used), -1)
+    if labels is None:
+        points = embedded.points[used]
+        count = min(_UNLABELLED_GROUPS, len(points) // 3)
+        groups[used] = pd.factorize(cluster(Scaling.fit(points, AXES)(points), count, np.random.default_rng(seed)))[0]
+        classes, order = np.array([], dtype=object), np.array([], dtype=int)
+    else:
+        groups[used], codes = pd.factorize(labels.codes[used])
+        classes, order = labels.categories.to_numpy(object)[codes], np.argsort(codes)
+    if groups.max() < 1:
+        raise ValueError(f"The cells of {side.name!r} that have counts form only one class; two are needed.")
+    genes, signatures = pd.DataFrame(), np.zeros((groups.max() + 1, 0))
+    if with_genes and not side.peaks:
+        try:
+            genes, signatures = _signatures(side, embedder, groups, seed)
+        except NoCountsError:
+            log.info(f"{side.name}: no counts beside the embedding, so genes cannot serve as evidence.")
+    return Cells(side.adata.obs_names.to_numpy(object), embedded.points, groups, classes, order, genes, signatures)
+
+
+def _signatures(side: Side, embedder: Embedder, groups: np.ndarray, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
+    used = np.flatnonzero(groups >= 0)
+    of_each_class = pd.Series(used).groupby(groups[used]).head(_SIGNATURE_CELLS)
+    rows = np.union1d(used[bounded_sample(len(used), FITTED_CELLS, seed)], of_each_class)
+    counts = side.counts
+    if isinstance(embedder, Projection):
+        projection, features = embedder, embedder.locate(counts)
+    else:
+        projection, features = choose_genes(counts, rows, paper=False)
+    blocks = counts.map(partial(projection.weigh, features, counts.raw), "Gene signatures", rows)
+    return projection.features, class_signatures(sparse.vstack(blocks, format="csr"), groups[rows])

@@ -1,0 +1,1 @@
+"""Label transfer on plain arrays: scaling, evidence, coupling and confidence."""

@@ -1,0 +1,7 @@
+"""Tools: align two modalities, score the result, and carry more across the coupling."""
+
+from ._align import align
+from ._carry import impute, transfer
+from ._evaluate import evaluate
+
+__all__ = ["align", "evaluate", "impute", "transfer"]

@@ -1,0 +1,185 @@
+"""Carrying other values of the source cells across a stored coupling."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from mudata import MuData
+from scipy import sparse
+
+from .._log import listed, log
+from .._modalities import MOST_CLASSES, as_labels, require_column
+from .._options import check_key
+from .._store import Stored, put
+from ..pp._counts import find_counts
+from ..pp._features import describe, same_genes
+from ..pp._projection import log_normalise
+from ..transport._problem import refuse_dense
+
+
+def transfer(
+    data: AnnData | MuData,
+    column: str,
+    *,
+    reference: AnnData | None = None,
+    key: str = "wigw",
+    key_added: str | None = None,
+) -> None:
+    """Carry a source `.obs` column, such as finer labels or pseudotime, to the target cells.
+
+    Numbers are averaged over the source cells that a target cell is coupled to; of categories, the one with the
+    most mass wins. Missing values are ignored. Differences inside a class need `mode="cell"` in :func:`align`.
+
+    Parameters
+    ----------
+    data
+        An object that :func:`align` has run on.
+    column
+        The source's `.obs` column. Make whole numbers categorical if they name clusters.
+    reference
+        The source cells, if `data` was aligned to an atlas.
+    key
+        The `key_added` of :func:`align`.
+    key_added
+        The name of the new column; by default `wigw_<column>`.
+
+    Returns
+    -------
+    Nothing. It writes target `.obs["wigw_<column>"]`, and for categories `.obs["wigw_<column>_confidence"]`: the
+    winner's share of the mass, times the cell's own confidence.
+
+    Examples
+    --------
+    >>> import scwigw
+    >>> mdata = scwigw.tl.align(scwigw.datasets.simulated_multiome(300), mode="cell", copy=True)
+    >>> scwigw.tl.transfer(mdata, "pseudotime")
+    >>> bool(mdata["atac"].obs["wigw_pseudotime"].between(0, 1).all())
+    True
+    """
+    stored, name = Stored.of(data, key), key_added or f"{key}_{column}".replace("/", "_")
+    check_key("key_added", name)
+    if name in (f"{key}_label", f"{key}_confidence") and key_added is None:
+        raise ValueError(f"This would replace .obs[{name!r}] of the alignment; pass another name as `key_added`.")
+    source, rows = _source_cells(stored, reference)
+    values = require_column(data if reference is None else source, stored.record["source"], column)
+    if stored.record["mode"] == "prototype" and column != stored.record["label_key"]:
+        warnings.warn(
+            'A prototype coupling gives each class its mean; align with mode="cell" to see inside them.', stacklevel=2
+        )
+
+    confidence = None
+    if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values):
+        numbers = values.to_numpy(float, na_value=np.nan)[rows]
+        known = np.isfinite(numbers)
+        sums = _push(stored, np.column_stack([np.where(known, numbers, 0), known]))
+        carried = np.divide(sums[:, 0], sums[:, 1], out=np.full(len(sums), np.nan), where=sums[:, 1] > 0)
+    else:
+        labels = as_labels(values)[rows]
+        if not 0 < len(labels.categories) <= 10 * MOST_CLASSES:
+            raise ValueError(
+                f"{column!r} has {len(labels.categories):,} categories; 1 to {10 * MOST_CLASSES:,} can be carried."
+            )
+        refuse_dense(max(len(rows), stored.target.n_obs), len(labels.categories), "Merge some of the categories.")
+        masses = np.nan_to_num(_push(stored, np.equal.outer(labels.codes, np.arange(len(labels.categories)))))
+        carried = pd.Categorical.from_codes(np.where(masses.any(axis=1), masses.argmax(axis=1), -1), labels.categories)
+        own = (
+            stored.confidence.to_numpy()
+            if "classes" in stored.record
+            else 1 - stored.record["diagnostics"].get("disagreement", 0)
+        )
+        confidence = np.minimum(masses.max(axis=1) * own, 1).astype(np.float32)
+    put([(stored.target, "obs", name, carried), (stored.target, "obs", f"{name}_confidence", confidence)])
+
+
+def impute(
+    data: AnnData | MuData,
+    genes: str | Sequence[str] | None = None,
+    *,
+    reference: AnnData | None = None,
+    layer: str | None = None,
+    key: str = "wigw",
+) -> AnnData:
+    """Estimate gene expression in the target cells, as the mean over the source cells that each is coupled to.
+
+    Parameters
+    ----------
+    data
+        An object that :func:`align` has run on. In prototype mode each cell gets a mix of class means.
+    genes
+        Symbols or ids; by default all genes. More than 200 million values are refused.
+    reference
+        The source cells, if `data` was aligned to an atlas.
+    layer
+        The source's layer of counts.
+    key
+        The `key_added` of :func:`align`.
+
+    Returns
+    -------
+    A new AnnData of target cells by genes, in log1p counts per 10,000. `data` is not changed.
+
+    Examples
+    --------
+    >>> import scwigw
+    >>> mdata = scwigw.tl.align(scwigw.datasets.simulated_multiome(300), mode="cell", copy=True)
+    >>> scwigw.tl.impute(mdata, ["SIM1", "SIM2"]).shape
+    (300, 2)
+    """
+    stored = Stored.of(data, key)
+    source, rows = _source_cells(stored, reference)
+    counts = find_counts(source, stored.record["source"], layer)
+    columns = np.arange(len(counts.var)) if genes is None else _find_genes(counts.var, genes)
+    refuse_dense(max(len(rows), stored.target.n_obs), len(columns), "Name fewer `genes` at a time.")
+    if stored.record["mode"] == "prototype":
+        log.info('A prototype coupling imputes class means; align with mode="cell" to see inside classes.')
+    expression = sparse.vstack(counts.map(partial(_expression, columns), "Reading expression"), format="csr")
+    imputed = AnnData(
+        _push(stored, expression[rows]).astype(np.float32),
+        obs=stored.target.obs.copy(),
+        var=counts.var.iloc[columns].copy(),
+    )
+    imputed.obsm[f"X_{key}"] = stored.embedding(stored.target).copy()
+    return imputed
+
+
+def _expression(columns: np.ndarray, block: sparse.csr_matrix) -> sparse.csr_matrix:
+    return log_normalise(block)[:, columns]
+
+
+def _find_genes(var: pd.DataFrame, genes: str | Sequence[str]) -> np.ndarray:
+    wanted = pd.DataFrame({"name": [genes] if isinstance(genes, str) else list(genes)}, dtype=object)
+    matches = same_genes(wanted, describe(var))
+    if wanted.empty or (missing := matches.getnnz(axis=1) == 0).any():
+        absent = [] if wanted.empty else wanted["name"][missing]
+        raise ValueError(
+            f"`genes` must name genes of the source, such as {listed(var.index[:3])}; not found: {listed(absent)}."
+        )
+    return pd.unique(matches.indices)
+
+
+def _source_cells(stored: Stored, reference: AnnData | None) -> tuple[AnnData, np.ndarray]:
+    """The source, and where the plan's rows are in it."""
+    source = stored.source if reference is None else reference
+    if source is None:
+        raise ValueError("These cells were aligned to an atlas; pass the AnnData that it was fitted on as `reference`.")
+    if (
+        not source.obs_names.is_unique
+        or ((rows := source.obs_names.get_indexer(stored.names("source_names"))) < 0).any()
+    ):
+        raise ValueError(
+            "The coupling is stale: source cells that it draws on are gone or renamed. Pass the whole source as "
+            "`reference`, or run scwigw.tl.align again."
+        )
+    return source, rows
+
+
+def _push(stored: Stored, values: np.ndarray | sparse.csr_matrix) -> np.ndarray:
+    columns = stored.places("target")
+    means = stored.plan._restricted(columns).push(values)
+    means[columns < 0] = np.nan
+    return means

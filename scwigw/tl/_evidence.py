@@ -1,0 +1,78 @@
+"""Gathering the evidence that the user's objects offer."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._log import listed, log
+from .._reference import Cells, Reference
+from .._side import Side
+from .._transfer.genes import GeneScorer
+from .._transfer.pipeline import Genes, Pairs
+from ..pp._activity import FEWEST_GENES, Activity, from_annotations, from_coordinates, from_matrix
+from ..pp._counts import NoCountsError
+from ._request import FEWEST_PAIRS
+
+
+def find_activity(
+    genes: pd.DataFrame | AnnData | None, cells: Cells, target: Side, *, required: bool
+) -> Activity | None:
+    """The target's gene activity. If it is not `required` and cannot be had, there is none."""
+    try:
+        if cells.genes.empty:
+            raise NoCountsError("Genes as evidence need the source's RNA counts, and it has none; add them to .X.")
+        if isinstance(genes, AnnData):
+            activity = from_matrix(genes, cells.genes, target.adata.obs_names)
+        elif genes is None:
+            activity = from_annotations(target.counts, cells.genes, target.adata)
+        else:
+            activity = from_coordinates(target.counts, cells.genes, genes)
+    except NoCountsError:
+        if required:
+            raise
+        return None
+    if activity.n_genes >= FEWEST_GENES:
+        return activity
+    shortfall = f"{activity.n_genes} of the source's {len(cells.genes):,} variable genes could be linked to the target"
+    if required:
+        remedy = (
+            "Pass a BED or GTF file as `genes`."
+            if genes is None
+            else (
+                f"Check that `genes` is of the same species and genome, and names genes as the source does "
+                f"({listed(cells.genes['name'][:3])}); a GTF file has both symbols and Ensembl ids."
+            )
+        )
+        raise ValueError(f"Only {shortfall}; {FEWEST_GENES} are needed. {remedy}")
+    if activity.n_genes:
+        log.info(f"Only {shortfall}, too few to serve as evidence.")
+    return None
+
+
+def gene_evidence(activity: Activity, cells: Cells, used: np.ndarray, sample: np.ndarray) -> Genes:
+    """`used` are the target's rows that take part, and `sample` indexes those."""
+    sampled = activity.read(used[sample])
+    if not sampled.nnz:
+        raise ValueError("No target cell has counts in any linked gene; check `genes`, or pass prior=None.")
+    scorer = GeneScorer.fit(cells.signatures, sampled)
+    return Genes(scorer, sampled, scorer(sampled) if len(sample) == len(used) else activity.scores(scorer, used))
+
+
+def atlas_pairs(atlas: Reference, cells: Cells) -> Pairs | None:
+    """The atlas's paired cells, with their classes numbered as in `cells`."""
+    if atlas.target is None or np.count_nonzero(paired := atlas.target.partners >= 0) < FEWEST_PAIRS:
+        return None
+    rows = atlas.target.partners[paired]
+    classes = pd.Index(cells.classes).get_indexer(atlas.cells.classes)[atlas.cells.groups[rows]]
+    return Pairs(atlas.cells.embedding[rows], atlas.target.embedding[paired], classes)
+
+
+def declared_pairs(cells: Cells, names: pd.Index, embedding: np.ndarray) -> Pairs:
+    """The target cells whose barcode is also that of a source cell."""
+    partners = pd.Index(cells.names).get_indexer(names)
+    rows = np.flatnonzero((partners >= 0) & (cells.groups[partners] >= 0))
+    if len(rows) < FEWEST_PAIRS:
+        raise ValueError(f"Only {len(rows)} paired cells have a label and counts; {FEWEST_PAIRS} are needed.")
+    return Pairs(cells.embedding[partners[rows]], embedding[rows], cells.groups[partners[rows]], rows)
