@@ -38,7 +38,7 @@ def read_atlas(path: str | PathLike[str]) -> Reference:
                 )
             if (version := file.attrs["format_version"]) > FORMAT_VERSION:
                 raise ValueError(
-                    f"{path.name} has format version {version}, and this scwigw reads up to {FORMAT_VERSION}; upgrade it."
+                    f"{path.name} has format version {version}, and {FORMAT_VERSION} is known here; upgrade scwigw."
                 )
             content = read_elem(file["atlas"])
         cells = Cells(**{**content["cells"], "genes": pd.DataFrame(content["cells"]["genes"])})

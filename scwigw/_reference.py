@@ -12,7 +12,7 @@ from scipy import sparse
 from ._log import listed, log
 from ._modalities import MOST_CLASSES, as_labels, check_cells
 from ._side import Embedder, Side
-from ._transfer.genes import class_signatures
+from ._transfer.genes import expression_model
 from ._transfer.geometry import AXES
 from ._transfer.scaling import Scaling, bounded_sample
 from .pp._counts import NoCountsError
@@ -37,9 +37,10 @@ class Cells:
     #: The name of each class, and the order in which the user lists them; both empty without labels.
     classes: np.ndarray
     order: np.ndarray
-    #: The genes of the signatures, and classes by genes; empty without RNA counts.
+    #: The variable genes, and their expression by class and along the embedding; empty without RNA counts.
     genes: pd.DataFrame
     signatures: np.ndarray
+    slopes: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -117,16 +118,20 @@ def source_cells(
         classes, order = labels.categories.to_numpy(object)[codes], np.argsort(codes)
     if groups.max() < 1:
         raise ValueError(f"The cells of {side.name!r} that have counts form only one class; two are needed.")
-    genes, signatures = pd.DataFrame(), np.zeros((groups.max() + 1, 0))
+    genes, signatures, slopes = pd.DataFrame(), np.zeros((0, 0)), np.zeros((0, 0))
     if with_genes and not side.peaks:
         try:
-            genes, signatures = _signatures(side, embedder, groups, seed)
+            genes, signatures, slopes = _expression(side, embedder, embedded.points, groups, seed)
         except NoCountsError:
             log.info(f"{side.name}: no counts beside the embedding, so genes cannot serve as evidence.")
-    return Cells(side.adata.obs_names.to_numpy(object), embedded.points, groups, classes, order, genes, signatures)
+    return Cells(
+        side.adata.obs_names.to_numpy(object), embedded.points, groups, classes, order, genes, signatures, slopes
+    )
 
 
-def _signatures(side: Side, embedder: Embedder, groups: np.ndarray, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
+def _expression(
+    side: Side, embedder: Embedder, embedding: np.ndarray, groups: np.ndarray, seed: int
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     used = np.flatnonzero(groups >= 0)
     of_each_class = pd.Series(used).groupby(groups[used]).head(_SIGNATURE_CELLS)
     rows = np.union1d(used[bounded_sample(len(used), FITTED_CELLS, seed)], of_each_class)
@@ -136,4 +141,4 @@ def _signatures(side: Side, embedder: Embedder, groups: np.ndarray, seed: int) -
     else:
         projection, features = choose_genes(counts, rows, paper=False)
     blocks = counts.map(partial(projection.weigh, features, counts.raw), "Gene signatures", rows)
-    return projection.features, class_signatures(sparse.vstack(blocks, format="csr"), groups[rows])
+    return projection.features, *expression_model(sparse.vstack(blocks, format="csr"), groups[rows], embedding[rows])

@@ -116,9 +116,7 @@ class Stored:
     def of(cls, data: AnnData | MuData, key: str) -> Stored:
         record = data.uns.get(key)
         if not isinstance(record, Mapping) or "format_version" not in record:
-            raise ValueError(
-                f"There is no result in .uns[{key!r}]; run scwigw.tl.align on this object, or pass its `key`."
-            )
+            raise ValueError(f"There is no result in .uns[{key!r}]; run scwigw.tl.align first, or pass its `key`.")
         if record["format_version"] > FORMAT_VERSION:
             raise ValueError(
                 f"The result has format version {record['format_version']}, and this scwigw reads up to "
@@ -163,6 +161,23 @@ class Stored:
                 "Run scwigw.tl.align again."
             )
         return places
+
+    def coupled_source(self, reference: AnnData | None = None) -> tuple[AnnData, np.ndarray]:
+        """The source, or `reference` in its place, and where the plan's rows are in it."""
+        source = self.source if reference is None else reference
+        if source is None:
+            raise ValueError(
+                "These cells were aligned to an atlas; pass the AnnData that it was fitted on as `reference`."
+            )
+        if (
+            not source.obs_names.is_unique
+            or ((rows := source.obs_names.get_indexer(self.names("source_names"))) < 0).any()
+        ):
+            raise ValueError(
+                "The coupling is stale: some of its source cells are gone or renamed. Pass the whole source as "
+                "`reference`, or run scwigw.tl.align again."
+            )
+        return source, rows
 
     def _of_labels(self, slot: str, suffix: str) -> Any:
         if f"{self.key}_{suffix}" not in getattr(self.target, slot):

@@ -5,6 +5,8 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+import scwigw
+
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -19,3 +21,36 @@ def real_data():
     if os.environ.get("CI"):
         pytest.fail("CI must set SCWIGW_DATA.")
     pytest.skip("SCWIGW_DATA is not set.")
+
+
+@pytest.fixture(scope="session")
+def _simulated():
+    return scwigw.datasets.simulated_multiome(500, n_genes=400, n_peaks=1600, n_classes=4)
+
+
+@pytest.fixture
+def mdata(_simulated):
+    """A small simulated multiome that the test may change."""
+    return _simulated.copy()
+
+
+@pytest.fixture(scope="session")
+def clean_labels(_simulated):
+    return scwigw.tl.align(_simulated, copy=True)["atac"].obs[["wigw_label", "wigw_confidence"]]
+
+
+@pytest.fixture(scope="session")
+def _aligned_cells(_simulated):
+    return scwigw.tl.align(_simulated, mode="cell", copy=True)
+
+
+@pytest.fixture
+def aligned(_aligned_cells):
+    """The simulated multiome, aligned in cell mode."""
+    return _aligned_cells.copy()
+
+
+@pytest.fixture(autouse=True)
+def _loud_again():
+    yield
+    scwigw.settings.quiet = False

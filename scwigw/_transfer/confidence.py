@@ -19,7 +19,7 @@ from .scene import Bearing, Scene
 _SOFTENING = 1.5
 # A cluster is doubted as new when it resembles the reference half as much as the well-matched ones do.
 _FAMILIAR, _FAMILIAR_WIDTH = 0.5, 0.05
-_SWAPPED = 0.2
+_SWAPPED = 0.1
 _CHUNK = 20_000
 
 

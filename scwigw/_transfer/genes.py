@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.special import softmax
 
 from ..transport._landmarks import group_means
+from ..transport._problem import moment
 from .evidence import RESAMPLES, permutation_p_value
 from .mixture import Classifier
 from .scaling import cosines, rms, uniform
@@ -22,16 +23,30 @@ _STEPS = 7
 _CLIP = 10.0
 
 
-def class_signatures(expression: sparse.csr_matrix, classes: np.ndarray) -> np.ndarray:
-    """Classes by genes: the mean standardised expression, shrunk where a class has too few cells to tell."""
+def expression_model(
+    expression: sparse.csr_matrix, classes: np.ndarray, embedding: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Standardised expression by class, and its slopes along the embedding, which see inside classes.
+
+    A class's signature is its mean, shrunk where it has too few cells to tell.
+    """
     masses, sizes = uniform(len(classes)), np.bincount(classes)
-    means, squares = (group_means(values, masses, classes).toarray() for values in (expression, expression.power(2)))
+    means, squares = (group_means(values, masses, classes) for values in (expression, expression.power(2)))
     centre = sizes @ means / sizes.sum()
     variance = np.maximum(sizes @ squares / sizes.sum() - centre**2, 1e-12)
     signatures = (means - centre) / np.sqrt(variance)
     noise = ((squares - means**2) / variance).sum(axis=1) / np.maximum(sizes - 1, 1)
     noise[sizes == 1] = np.inf
-    return signatures * np.clip(1 - noise / np.maximum((signatures**2).sum(axis=1), 1e-12), 0.1, 1)[:, None]
+    signatures *= np.clip(1 - noise / np.maximum((signatures**2).sum(axis=1), 1e-12), 0.1, 1)[:, None]
+    centred = embedding - masses @ embedding
+    slopes = np.linalg.lstsq(centred.T @ centred, (expression.T @ centred).T, rcond=1e-8)[0] / np.sqrt(variance)
+    return signatures, slopes
+
+
+def _expected_activity(expression: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    compressed = np.sign(expression) * np.abs(expression) ** _COMPRESSION
+    # Centred over genes, or a class with many markers would stand for sequencing depth.
+    return (compressed - compressed[:, seen].mean(axis=1, keepdims=True)) * seen
 
 
 @dataclass(frozen=True)
@@ -49,9 +64,7 @@ class GeneScorer:
         mean, square = (np.asarray(values.mean(axis=0), float).ravel() for values in (activity, activity.power(2)))
         spread = np.sqrt(np.maximum(square - mean**2, 0))
         seen = spread > 1e-6 * spread.max()
-        signatures = np.sign(signatures) * np.abs(signatures) ** _COMPRESSION
-        # Centred over genes, or a class with many markers would stand for sequencing depth.
-        signatures = (signatures - signatures[:, seen].mean(axis=1, keepdims=True)) * seen
+        signatures = _expected_activity(signatures, seen)
         basis = np.linalg.svd(signatures - signatures.mean(axis=0), full_matrices=False)[2][: len(signatures) - 1].T
         return cls(mean, seen / np.where(seen, spread, 1), signatures, basis)
 
@@ -72,19 +85,28 @@ class GeneEvidence:
     scorer: GeneScorer
     activity: sparse.csr_matrix
     embedding: np.ndarray
+    #: The activity expected of each source landmark.
+    state_profiles: np.ndarray
     #: Cell scores and class positions: from all genes first, then from random halves of them.
     views: list[tuple[np.ndarray, np.ndarray]]
     name: str = "genes"
 
     @classmethod
-    def build(cls, scorer: GeneScorer, activity: sparse.csr_matrix, embedding: np.ndarray, seed: int) -> GeneEvidence:
+    def build(
+        cls,
+        scorer: GeneScorer,
+        activity: sparse.csr_matrix,
+        embedding: np.ndarray,
+        state_expression: np.ndarray,
+        seed: int,
+    ) -> GeneEvidence:
         kept = np.random.default_rng(seed).random((1 + RESAMPLES, len(scorer.basis), 1)) < 0.5
         kept[0] = True
         loadings = list(kept * scorer.basis)
         scores = np.hsplit(scorer.project(activity, np.hstack(loadings)), len(loadings))
         centred = (view - view.mean(axis=0) for view in scores)
         views = [(view / rms(view), scorer.signatures @ axes) for view, axes in zip(centred, loadings, strict=True)]
-        return cls(scorer, activity, embedding, views)
+        return cls(scorer, activity, embedding, _expected_activity(state_expression, scorer.scale > 0), views)
 
     def votes(self, scene: Scene, resample: int | None = None) -> np.ndarray:
         """A mixture whose class means in the scores are tied to the signatures, which keeps the names in place."""
@@ -106,21 +128,20 @@ class GeneEvidence:
             membership = Classifier.fit(points, membership, adjust=tie)(points)
         return membership
 
+    def _loadings(self, points: np.ndarray) -> np.ndarray:
+        """Genes by axes: the covariance of the standardised activity with the points."""
+        return self.scorer.scale[:, None] * (self.activity.T @ (points - points.mean(axis=0)))
+
     def cross(self, scene: Scene) -> np.ndarray:
-        scores, positions = self.views[0]
-        prototypes = group_means(scene.x, uniform(len(scene.x)), scene.classes)
-        return (
-            prototypes.T
-            @ ((positions - scene.source_shares @ positions) * scene.source_shares[:, None])
-            @ scores.T
-            @ scene.y
-        )
+        """(X'R)(G'Y), for expression R and activity G."""
+        states = scene.states.points - scene.states.masses @ scene.states.points
+        return moment(states, scene.states.masses, self.state_profiles) @ self._loadings(scene.y)
 
     def likeness(self, scene: Scene, shares: np.ndarray) -> np.ndarray:
         """Compared over all genes, since a new class shows in markers that no signature has."""
         member, scorer = scene.clusters.member, self.scorer
-        profiles = (group_means(self.activity, uniform(len(member)), member).toarray() - scorer.mean) * scorer.scale
-        signatures = scorer.signatures - shares @ scorer.signatures
+        profiles = (group_means(self.activity, uniform(len(member)), member) - scorer.mean) * scorer.scale
+        signatures = np.vstack([scorer.signatures, self.state_profiles]) - shares @ scorer.signatures
         noise = (scorer.scale > 0).sum() / np.bincount(member)
         power = (profiles**2).sum(axis=1)
         signal = np.maximum(power - noise, 0.2 * power) + 1e-12
@@ -130,8 +151,7 @@ class GeneEvidence:
         return (likeness * signal + np.average(likeness, weights=signal) * doubt) / (signal + doubt)
 
     def p_value(self, scene: Scene, rng: np.random.Generator) -> float:
-        loadings = self.scorer.scale[:, None] * (self.activity.T @ (self.embedding - self.embedding.mean(axis=0)))
-        seen = self.scorer.scale > 0
+        loadings, seen = self._loadings(self.embedding), self.scorer.scale > 0
         return permutation_p_value((self.scorer.signatures.T * np.sqrt(scene.source_shares))[seen], loadings[seen], rng)
 
 

@@ -43,6 +43,8 @@ class Genes(NamedTuple):
     activity: sparse.csr_matrix
     #: The scorer's result for all target cells.
     scores: np.ndarray
+    #: Standardised expression as a linear function of the centred source embedding.
+    slopes: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -89,8 +91,8 @@ def transfer(
         bearing = orient_by_evidence(scene, evidence, rng)
         shares = _positive(bearing.membership.mean(axis=0) if shares is None else shares)
     else:
-        shares = _positive(scene.source_shares if shares is None else shares)
-        bearing = orient_by_geometry(scene, task.source, task.target[task.sample], shares, rng)
+        assumed, shares = shares is None, _positive(scene.source_shares if shares is None else shares)
+        bearing = orient_by_geometry(scene, task.source, task.target[task.sample], shares, rng, assumed=assumed)
 
     a = scene.masses(shares)
     coupling = couple(scene, y, bearing, a, prototypes=prototypes, settings=settings or SETTINGS, rng=rng)
@@ -133,9 +135,14 @@ def _set_scene(task: Task, rng: np.random.Generator, seed: int) -> tuple[Scaling
     target_scaling = Scaling.fit(task.target_basis, target_axes, sphere=sphere)
     x, y = source_scaling(task.source), target_scaling(task.target)
 
+    a = uniform(len(x))
+    states = class_landmarks(x, a, task.classes, max(30, 2 * n_classes), rng)
+    state_classes = group_means(task.classes, a, states.member).round().astype(int)
+
     evidence: list[Evidence] = []
     if genes is not None:
-        evidence.append(GeneEvidence.build(genes.scorer, genes.activity, y[task.sample], seed))
+        expression = (group_means(task.source, a, states.member) - a @ task.source) @ genes.slopes
+        evidence.append(GeneEvidence.build(genes.scorer, genes.activity, y[task.sample], expression, seed))
         if pairs is None or pairs.rows is not None:  # an atlas keeps no gene activity of its own cells
             sampled = genes.scores[task.sample]
             y = np.hstack([y, genes.scores * (SCORE_WEIGHT / rms(sampled - sampled.mean(axis=0)))])
@@ -148,8 +155,6 @@ def _set_scene(task: Task, rng: np.random.Generator, seed: int) -> tuple[Scaling
         if (labelled := pairs.classes >= 0).any():
             known = Known(paired[labelled], one_hot(pairs.classes[labelled], n_classes))
 
-    states = class_landmarks(x, uniform(len(x)), task.classes, max(30, 2 * n_classes), rng)
-    state_classes = group_means(task.classes, uniform(len(x)), states.member).round().astype(int)
     sampled = y[task.sample]
     clusters = find_landmarks(sampled, uniform(len(sampled)), max(50, 4 * n_classes), rng)
     return source_scaling, Scene(x, task.classes, sampled, states, state_classes, clusters, known), y, evidence

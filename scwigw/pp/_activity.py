@@ -89,13 +89,20 @@ def from_matrix(matrix: AnnData, genes: pd.DataFrame, cells: pd.Index) -> Activi
     return Activity("the gene-activity matrix", counts, same_genes(describe(counts.var), genes), peaks=False, rows=rows)
 
 
-def from_annotations(counts: Counts, genes: pd.DataFrame, target: AnnData) -> Activity:
-    """Whatever the objects themselves say: gene intervals, muon's peak annotation, or genes as features."""
+def from_annotations(counts: Counts, genes: pd.DataFrame, target: AnnData, nearby: pd.DataFrame | None) -> Activity:
+    """Whatever the objects themselves say: gene intervals, muon's peak annotation, or genes as features.
+
+    `nearby` is the `.var` of the target's own RNA, which may have the intervals that an atlas's genes lack.
+    """
     features = describe(counts.var)
     if located(features) < 0.5:
         return Activity("the target's own gene features", counts, same_genes(features, genes), peaks=False)
-    regions = genes.assign(start=np.maximum(genes["start"] - AROUND_INTERVAL, 0), end=genes["end"] + AROUND_INTERVAL)
-    links, origin = overlaps(features, regions), "the genes' intervals"
+    # The target's own intervals come first, since they are sure to be of its genome build.
+    regions = genes if nearby is None or located(own := describe(nearby)) == 0 else own
+    widened = regions.assign(
+        start=np.maximum(regions["start"] - AROUND_INTERVAL, 0), end=regions["end"] + AROUND_INTERVAL
+    )
+    links, origin = (overlaps(features, widened) @ same_genes(regions, genes)).sign(), "the genes' intervals"
     notes = target.uns.get("atac")
     annotation = notes.get("peak_annotation") if hasattr(notes, "get") else None
     if isinstance(annotation, pd.DataFrame) and "peak" in annotation:

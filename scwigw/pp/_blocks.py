@@ -56,7 +56,11 @@ def map_blocks(
     wanted = [
         None if rows is None else rows[slice(*np.searchsorted(rows, [s.start, s.stop]))] - s.start for s in blocks
     ]
-    needed = [k for k, s in enumerate(blocks) if s.stop > s.start and np.size(wanted[k])]
+    needed = [
+        k
+        for k, (s, some) in enumerate(zip(blocks, wanted, strict=True))
+        if s.stop > s.start and (some is None or len(some))
+    ]
 
     if is_dask(matrix):
         import dask

@@ -11,7 +11,7 @@ from ..transport._threads import in_parallel
 
 # Past this many stored values ARPACK's hundreds of passes cost minutes, and a few block passes serve as well.
 _MOST_EXACT = 20_000_000
-_PASSES = 5
+_PASSES = 6
 _SPARE = 12
 
 

@@ -65,7 +65,7 @@ def transfer(
     check_key("key_added", name)
     if name in (f"{key}_label", f"{key}_confidence") and key_added is None:
         raise ValueError(f"This would replace .obs[{name!r}] of the alignment; pass another name as `key_added`.")
-    source, rows = _source_cells(stored, reference)
+    source, rows = stored.coupled_source(reference)
     values = require_column(data if reference is None else source, stored.record["source"], column)
     if stored.record["mode"] == "prototype" and column != stored.record["label_key"]:
         warnings.warn(
@@ -131,7 +131,7 @@ def impute(
     (300, 2)
     """
     stored = Stored.of(data, key)
-    source, rows = _source_cells(stored, reference)
+    source, rows = stored.coupled_source(reference)
     counts = find_counts(source, stored.record["source"], layer)
     columns = np.arange(len(counts.var)) if genes is None else _find_genes(counts.var, genes)
     refuse_dense(max(len(rows), stored.target.n_obs), len(columns), "Name fewer `genes` at a time.")
@@ -160,22 +160,6 @@ def _find_genes(var: pd.DataFrame, genes: str | Sequence[str]) -> np.ndarray:
             f"`genes` must name genes of the source, such as {listed(var.index[:3])}; not found: {listed(absent)}."
         )
     return pd.unique(matches.indices)
-
-
-def _source_cells(stored: Stored, reference: AnnData | None) -> tuple[AnnData, np.ndarray]:
-    """The source, and where the plan's rows are in it."""
-    source = stored.source if reference is None else reference
-    if source is None:
-        raise ValueError("These cells were aligned to an atlas; pass the AnnData that it was fitted on as `reference`.")
-    if (
-        not source.obs_names.is_unique
-        or ((rows := source.obs_names.get_indexer(stored.names("source_names"))) < 0).any()
-    ):
-        raise ValueError(
-            "The coupling is stale: source cells that it draws on are gone or renamed. Pass the whole source as "
-            "`reference`, or run scwigw.tl.align again."
-        )
-    return source, rows
 
 
 def _push(stored: Stored, values: np.ndarray | sparse.csr_matrix) -> np.ndarray:

@@ -19,6 +19,16 @@ from ..transport import Plan
 
 #: Retrieval and FOSCTTM are computed on at most this many paired cells.
 MOST_SCORED = 3000
+SCORE_NAMES = {
+    "accuracy": "accuracy",
+    "macro_f1": "macro-F1",
+    "ari": "ARI",
+    "nmi": "NMI",
+    "top_1": "top-1",
+    "top_5": "top-5",
+    "mrr": "MRR",
+    "foscttm": "FOSCTTM (lower is better)",
+}
 
 
 def evaluate(data: AnnData | MuData, truth_key: str | None = None, *, key: str = "wigw") -> dict[str, Any]:
@@ -69,7 +79,8 @@ def automatic_scores(data: AnnData | MuData, outcome: Outcome) -> dict[str, Any]
     target = data if isinstance(data, AnnData) else data.mod[record["target"]]
     if outcome.labels is not None and (truth := find_column(data, record["target"], record["label_key"])) is not None:
         # The global .obs lends a source cell's label to any target cell whose barcode collides with it.
-        if record["label_key"] in target.obs or truth.notna().mean() >= PAIRED_SHARE:
+        trusted = record["label_key"] in target.obs or truth.notna().mean() >= PAIRED_SHARE
+        if trusted:
             scores = _label_scores(truth, pd.Series(outcome.labels.names, index=target.obs_names), record)
     if outcome.source_embedding is not None:
         embeddings = outcome.source_embedding, outcome.target_embedding

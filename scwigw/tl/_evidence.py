@@ -8,25 +8,25 @@ from anndata import AnnData
 
 from .._log import listed, log
 from .._reference import Cells, Reference
-from .._side import Side
 from .._transfer.genes import GeneScorer
 from .._transfer.pipeline import Genes, Pairs
 from ..pp._activity import FEWEST_GENES, Activity, from_annotations, from_coordinates, from_matrix
 from ..pp._counts import NoCountsError
-from ._request import FEWEST_PAIRS
+from ._request import FEWEST_PAIRS, Sides
 
 
 def find_activity(
-    genes: pd.DataFrame | AnnData | None, cells: Cells, target: Side, *, required: bool
+    genes: pd.DataFrame | AnnData | None, cells: Cells, sides: Sides, *, required: bool
 ) -> Activity | None:
     """The target's gene activity. If it is not `required` and cannot be had, there is none."""
+    target, nearby = sides.target, None if sides.source is None else sides.source.adata.var
     try:
         if cells.genes.empty:
             raise NoCountsError("Genes as evidence need the source's RNA counts, and it has none; add them to .X.")
         if isinstance(genes, AnnData):
             activity = from_matrix(genes, cells.genes, target.adata.obs_names)
         elif genes is None:
-            activity = from_annotations(target.counts, cells.genes, target.adata)
+            activity = from_annotations(target.counts, cells.genes, target.adata, nearby)
         else:
             activity = from_coordinates(target.counts, cells.genes, genes)
     except NoCountsError:
@@ -57,7 +57,9 @@ def gene_evidence(activity: Activity, cells: Cells, used: np.ndarray, sample: np
     if not sampled.nnz:
         raise ValueError("No target cell has counts in any linked gene; check `genes`, or pass prior=None.")
     scorer = GeneScorer.fit(cells.signatures, sampled)
-    return Genes(scorer, sampled, scorer(sampled) if len(sample) == len(used) else activity.scores(scorer, used))
+    return Genes(
+        scorer, sampled, scorer(sampled) if len(sample) == len(used) else activity.scores(scorer, used), cells.slopes
+    )
 
 
 def atlas_pairs(atlas: Reference, cells: Cells) -> Pairs | None:

@@ -44,7 +44,7 @@ class Job:
         reference, cells = self._source()
         activity = None
         if self.prior is not None:
-            activity = _evidence.find_activity(self.genes, cells, sides.target, required=self.need_genes)
+            activity = _evidence.find_activity(self.genes, cells, sides, required=self.need_genes)
         points, usable = self._target(reference)
         names, points = sides.target.adata.obs_names[usable], points if usable.all() else points[usable]
         pairs = self._pairs(reference, cells, names, points)
@@ -60,7 +60,7 @@ class Job:
             source_basis=reference.cells.embedding[reference.cells.groups >= 0],
             target_basis=points[sample] if reference.target is None else reference.target.embedding,
             pairs=pairs,
-            genes=activity and _evidence.gene_evidence(activity, cells, np.flatnonzero(usable), sample),
+            genes=_evidence.gene_evidence(activity, cells, np.flatnonzero(usable), sample) if activity else None,
         )
         prototypes = sides.mode == "prototype"
         if self.paper:

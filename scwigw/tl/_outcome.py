@@ -108,8 +108,8 @@ def doubts_in_words(result: Transfer, cells: Cells, evidence: list[str]) -> list
         messages.append(f"The orientation is ambiguous for {doubts.disagreement:.0%} of the cells. {remedy}")
     if doubts.unfamiliar > _MANY_UNFAMILIAR:
         messages.append(
-            f"{doubts.unfamiliar:.0%} of the cells resemble nothing in the reference, and got a low confidence. They may "
-            "be a class that it lacks, or that the evidence does not cover; look at their markers."
+            f"{doubts.unfamiliar:.0%} of the cells resemble nothing in the reference, and got a low confidence. "
+            "They may be a class that it lacks, or that the evidence does not cover; look at their markers."
         )
     if len(cells.classes) and (low := float((result.calls.confidence < _LOW_CONFIDENCE).mean())) > 0.5:
         messages.append(

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from os import PathLike
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -26,11 +27,10 @@ from .._options import check_choice
 from .._reference import FEWEST_CELLS, Reference, checked_labels
 from .._side import PerModality, Side, check_choices
 from ..io._genes import read_genes
-from ..pp._coordinates import COLUMN_NAMES, column_named
 from ..transport import FastSettings, PaperSettings
 from ..transport._problem import refuse_dense
 
-GeneSource = str | PathLike[str] | pd.DataFrame | AnnData | None
+GeneSource: TypeAlias = str | PathLike[str] | pd.DataFrame | AnnData | None
 Proportions = str | Mapping[str, float]
 FEWEST_PAIRS = 3
 
@@ -89,7 +89,7 @@ def find_sides(
         raise ValueError("An AnnData alone needs `atlas`. Or join both modalities: MuData({'rna': rna, 'atac': atac}).")
     else:
         source_name, target_name = None, names[1]
-    check_choices([*names, *getattr(data, "mod", ())], use_rep=use_rep, layer=layer)
+    check_choices([*names, *(["rna"] if atlas else []), *getattr(data, "mod", ())], use_rep=use_rep, layer=layer)
     target = Side.of(data, target_name, use_rep, layer)
     check_cells(target.adata, target_name, 1 if atlas and atlas.target else FEWEST_CELLS)
 
@@ -126,7 +126,7 @@ def _check_sides(data: AnnData | MuData, sides: Sides, atlas: Reference | None, 
         coupled = source.adata.obs_names if source and sides.own_source else atlas.cells.names if atlas else []
         if (shared := int(target.adata.obs_names.isin(coupled).sum())) < FEWEST_PAIRS:
             raise ValueError(
-                f'prior="pairs" needs at least {FEWEST_PAIRS} cells with the same barcode in both modalities, and there '
+                f'prior="pairs" needs at least {FEWEST_PAIRS} cells with one barcode in both modalities, and there '
                 f"are {shared}. Check for suffixes such as '-1', or use genes as evidence."
             )
 
@@ -162,7 +162,6 @@ def load_genes(genes: GeneSource, data: AnnData | MuData, target: Side) -> pd.Da
         return genes
     if not isinstance(genes, str | PathLike | pd.DataFrame):
         raise TypeError(f"`genes` must be a path, a DataFrame or an AnnData; got {type(genes).__name__}.")
-    is_matrix = isinstance(genes, pd.DataFrame) and column_named(genes, COLUMN_NAMES["start"]) is None
-    if is_matrix and target.adata.obs_names.isin(genes.index).any():  # type: ignore[union-attr]
+    if isinstance(genes, pd.DataFrame) and target.adata.obs_names.isin(genes.index).any():
         return AnnData(genes)
     return read_genes(genes)

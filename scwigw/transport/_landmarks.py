@@ -27,10 +27,11 @@ class Landmarks(NamedTuple):
         return cls(group_means(points, masses, member), np.bincount(member, masses), member)
 
 
-def group_means(values: np.ndarray, masses: np.ndarray, member: np.ndarray) -> np.ndarray:
+def group_means(values: np.ndarray | sparse.csr_matrix, masses: np.ndarray, member: np.ndarray) -> np.ndarray:
     """The weighted mean of the rows in each group; the groups are 0, 1, ... and none is empty."""
     shares = masses / np.bincount(member, masses)[member]
-    return sparse.csr_matrix((shares, (member, np.arange(len(member))))) @ values
+    means = sparse.csr_matrix((shares, (member, np.arange(len(member))))) @ values
+    return means.toarray() if sparse.issparse(means) else means
 
 
 def cluster(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -14,7 +14,7 @@ _MOST_AXES = 32
 _STAGES = (np.full(5, 0.1), np.geomspace(0.1, 0.07, 5), np.geomspace(0.07, 0.05, 8))
 _SCALINGS = 5
 _MUTATION_ROUNDS = 2
-# Two plans are one orientation if they send the source landmarks this close together, in mean squared distance.
+# Two plans are one orientation if their images, or their names, are this close in mean square.
 _SAME = 0.02
 
 
@@ -25,16 +25,22 @@ class Orientation(NamedTuple):
 
 
 def search_orientations(
-    problem: Problem, rng: np.random.Generator, *, starts: int = 300, most: int = 12
+    problem: Problem, rng: np.random.Generator, *, starts: int = 300, most: int = 12, names: np.ndarray | None = None
 ) -> list[Orientation]:
     """Distinct local optima of a small problem, best first.
 
     Every start alternates entropic transport with a Procrustes fit. Later rounds reflect the best optima so
-    that two source landmarks trade places, which is how neighbouring optima differ.
+    that two source landmarks trade places, which is how neighbouring optima differ. With `names`, the class mix
+    of each source landmark, optima count as distinct only if they name the targets differently.
     """
     a, b = problem.a.astype(np.float32), problem.b.astype(np.float32)
     (x, x_spread), (y, y_spread) = _canonical(problem.x, problem.a), _canonical(problem.y, problem.b)
     constant = float((x_spread**4).sum() + (y_spread**4).sum())
+
+    def traits(plans: np.ndarray) -> np.ndarray:
+        if names is None:
+            return plans @ y / np.sqrt(a)[:, None]
+        return names.T @ plans / np.sqrt(2 * b)
 
     # A good map joins axes of like spread, so two starts in three favour those.
     likeness = np.exp(-((np.log(x_spread[:, None] / y_spread) / 0.35) ** 2)) + 0.02
@@ -43,7 +49,7 @@ def search_orientations(
     plans = np.empty((0, len(x), len(y)), np.float32)
     for _ in range(1 + _MUTATION_ROUNDS):
         plans = np.concatenate([plans, _alternate(x, y, a, b, _orthogonal(maps.astype(np.float32), 10))])
-        plans = _best_distinct(plans, x, y, a, most)
+        plans = _best_distinct(plans, _gains(plans, x, y), traits(plans), most)
         maps = _reflected(x.T @ plans @ y, x, rng, starts // 3)
     gains = _gains(plans, x, y)
     return [Orientation(constant - 2 * gain, plan.astype(float)) for gain, plan in zip(gains, plans, strict=True)]
@@ -86,11 +92,11 @@ def _gains(plans: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return ((x.T @ plans @ y).astype(float) ** 2).sum(axis=(1, 2))
 
 
-def _best_distinct(plans: np.ndarray, x: np.ndarray, y: np.ndarray, a: np.ndarray, most: int) -> np.ndarray:
-    images = (plans @ y / np.sqrt(a)[:, None]).reshape(len(plans), -1)
+def _best_distinct(plans: np.ndarray, gains: np.ndarray, traits: np.ndarray, most: int) -> np.ndarray:
+    traits = traits.reshape(len(plans), -1)
     kept: list[int] = []
-    for index in np.argsort(-_gains(plans, x, y), kind="stable"):
-        if len(kept) < most and (((images[kept] - images[index]) ** 2).sum(axis=1) > _SAME).all():
+    for index in np.argsort(-gains, kind="stable"):
+        if len(kept) < most and (((traits[kept] - traits[index]) ** 2).sum(axis=1) > _SAME).all():
             kept.append(index)
     return plans[kept]
 

@@ -1,0 +1,191 @@
+"""Commands and their options. The work is imported late, so that `--help` answers at once."""
+
+import re
+import sys
+import warnings
+from enum import StrEnum
+from importlib.metadata import version
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .._log import settings
+
+app = typer.Typer(
+    help="Label ATAC cells from an RNA reference, with an honest confidence.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+atlas_app = typer.Typer(help="Make a reference that can be used again.", rich_markup_mode=None)
+app.add_typer(atlas_app, name="atlas")
+
+
+class Mode(StrEnum):
+    prototype = "prototype"
+    cell = "cell"
+
+
+class Prior(StrEnum):
+    auto = "auto"
+    genes = "genes"
+    pairs = "pairs"
+    none = "none"
+
+
+def _option(kind: Any, text: str, *names: str, **more: Any) -> Any:
+    return typer.Option(*names, help=text, metavar=kind, **more)
+
+
+Out = Annotated[Path, _option("DIR", "Folder for aligned.h5mu, labels.csv and report.html.")]
+LabelKey = Annotated[
+    str | None, _option("KEY", "Column of labels in the reference, or in --labels; by default cell_type.")
+]
+Labels = Annotated[Path | None, _option("TABLE", "CSV or TSV file with the barcodes and labels of the RNA cells.")]
+CellTypist = Annotated[
+    str | None,
+    _option(
+        "MODEL",
+        "Label the RNA cells with this CellTypist model, a name or a file. It is a pickle: use one you trust.",
+    ),
+]
+UseRep = Annotated[
+    list[str] | None, _option("MODALITY=KEY", "Start from an embedding, as in rna=X_pca. May be repeated.")
+]
+Qc = Annotated[bool, _option(None, "First drop the input's cells that fail the paper's quality filter.", "--qc")]
+Seed = Annotated[int, _option("N", "Random seed.")]
+Force = Annotated[bool, _option(None, "Replace files that are already there.", "--force")]
+Quiet = Annotated[bool, _option(None, "Print warnings and errors only.", "--quiet", "-q")]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"scwigw {version('scwigw')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    _: Annotated[
+        bool, _option(None, "Print the version.", "--version", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def align(
+    path: Annotated[Path, typer.Argument(metavar="INPUT", help="An h5mu, h5ad or zarr store, or Cell Ranger output.")],
+    out: Out,
+    reference: Annotated[Path | None, _option("FILE", "Labelled RNA cells, in any format that INPUT may have.")] = None,
+    atlas: Annotated[Path | None, _option("FILE", "A file from `scwigw atlas build`.")] = None,
+    celltypist: CellTypist = None,
+    label_key: LabelKey = None,
+    labels: Labels = None,
+    genes: Annotated[
+        Path | None, _option("FILE", "Gene coordinates (BED, GTF or GFF) of INPUT's genome build.")
+    ] = None,
+    prior: Annotated[
+        Prior, _option(None, "The evidence; 'pairs' says that equal barcodes are the same cell.")
+    ] = Prior.auto,
+    mode: Annotated[Mode, _option(None, "Couple class means, or single cells.")] = Mode.prototype,
+    min_confidence: Annotated[float | None, _option("P", "Label cells below this confidence 'Unknown'.")] = None,
+    use_rep: UseRep = None,
+    qc: Qc = False,
+    seed: Seed = 0,
+    force: Force = False,
+    quiet: Quiet = False,
+) -> None:
+    """Label the ATAC cells of INPUT.
+
+    The labels come from --reference, from --atlas, or else from INPUT's own RNA cells.
+
+    Example: scwigw align outs/ --reference rna.h5ad --genes genes.gtf.gz --out result
+    """
+    settings.quiet = quiet
+    if sum(choice is not None for choice in (reference, atlas, celltypist)) > 1:
+        raise ValueError("Choose one of --reference, --atlas and --celltypist.")
+    if atlas and (label_key or labels):
+        raise ValueError("An atlas has its labels; leave out --label-key and --labels.")
+    from . import _jobs
+
+    _jobs.align(
+        path,
+        _jobs.Outputs(out, force),
+        _jobs.Labelling(label_key, labels, celltypist),
+        reference=reference,
+        atlas=atlas,
+        qc=qc,
+        genes=genes,
+        prior=None if prior is Prior.none else prior.value,
+        mode=mode.value,
+        min_confidence=min_confidence,
+        use_rep=_embeddings(use_rep),
+        random_state=seed,
+    )
+
+
+@atlas_app.command()
+def build(
+    path: Annotated[Path, typer.Argument(metavar="REFERENCE", help="Labelled RNA cells, alone or with their ATAC.")],
+    out: Annotated[Path, _option("FILE", "The atlas file to write.")],
+    celltypist: CellTypist = None,
+    label_key: LabelKey = None,
+    labels: Labels = None,
+    use_rep: UseRep = None,
+    qc: Qc = False,
+    seed: Seed = 0,
+    force: Force = False,
+    quiet: Quiet = False,
+) -> None:
+    """Fit an atlas on REFERENCE and save it, for `scwigw align --atlas`."""
+    settings.quiet = quiet
+    from . import _jobs
+
+    labelling = _jobs.Labelling(label_key, labels, celltypist)
+    _jobs.build_atlas(path, out, labelling, qc=qc, force=force, use_rep=_embeddings(use_rep), random_state=seed)
+
+
+@app.command()
+def demo(out: Out, force: Force = False, quiet: Quiet = False) -> None:
+    """Run the main job on simulated data."""
+    settings.quiet = quiet
+    from . import _jobs
+
+    _jobs.demo(_jobs.Outputs(out, force))
+
+
+def _embeddings(choices: list[str] | None) -> dict[str, str] | None:
+    if not all("=" in choice for choice in choices or []):
+        raise ValueError("--use-rep takes MODALITY=KEY, as in rna=X_pca.")
+    return dict(choice.split("=", 1) for choice in choices) if choices else None
+
+
+def _say(kind: str, message: object) -> None:
+    """One line, with the Python arguments that have a flag spelled as that flag."""
+    flags = r"`(label_key|genes|use_rep|min_confidence|atlas)`"
+    text = re.sub(flags, lambda name: "--" + name[1].replace("_", "-"), " ".join(str(message).split()))
+    text = re.sub(r'\b(prior|mode)="?(\w+)"?', lambda choice: f"--{choice[1]} {choice[2].lower()}", text)
+    print(f"{kind}: {text}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command line. A user's mistake gets one line and a status that is not zero."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # other libraries' warnings are not for the user to mend
+        warnings.filterwarnings("default", module=r"scwigw\.", category=UserWarning)
+        warnings.showwarning = lambda message, *_where: _say("Warning", message)
+        try:
+            status = app(arguments, prog_name="scwigw", standalone_mode=False)
+        except (ValueError, OSError, MemoryError, ImportError) as error:
+            _say("Error", error)
+            status = 1
+        except typer.Abort:
+            status = 130
+        except Exception as error:
+            if not hasattr(error, "format_message"):  # Typer does not export the class of its usage errors
+                raise
+            _say("Error", f"{error.format_message()} See --help.")
+            status = 2
+    sys.exit(status or 0)

@@ -1,0 +1,108 @@
+"""Tables with a row for each barcode: labels and Cell Ranger's metrics in, labels out."""
+
+from __future__ import annotations
+
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from .._log import listed, log
+from ..pp._coordinates import column_named, plain
+from ..pp._qc import FRAGMENTS, IN_PEAKS
+from ._text import read_cells, whole_numbers, with_header
+
+_LABEL_COLUMNS = ("cell_type", "celltype", "cell.type", "cell-type", "label", "labels", "annotation")
+_MISSING = ("", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "None")
+_FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
+
+
+def _keys(barcodes: pd.Series | pd.Index, *, bare: bool) -> pd.Index:
+    keys = pd.Index(barcodes, dtype=object).str.strip().str.upper()
+    return keys.str.replace(r"[-.]1$", "", regex=True) if bare else keys
+
+
+def _rows_of(column: pd.Series, barcodes: pd.Index) -> np.ndarray:
+    """For each row of the table, the cell that it names, or -1. Letter case and a missing '-1' do not matter."""
+    for known, given in ((_keys(barcodes, bare=bare), _keys(column, bare=bare)) for bare in (True, False)):
+        if known.is_unique:
+            return known.get_indexer(given)
+    if not barcodes.is_unique:
+        raise ValueError("The cells have duplicate barcodes, so a table cannot be joined to them; make them unique.")
+    return barcodes.get_indexer(column)
+
+
+def _by_cell(table: pd.DataFrame, rows: np.ndarray, barcodes: pd.Index, name: str) -> pd.DataFrame:
+    """The table's rows in the order of the cells. A barcode may repeat only with the same values."""
+    matched = table[rows >= 0].assign(_cell=rows[rows >= 0]).drop_duplicates()
+    if (repeated := matched["_cell"].duplicated()).any():
+        line = repeated.idxmax()
+        raise ValueError(
+            f"{name}, line {line}: {barcodes[matched['_cell'][line]]!r} is listed again with other values; keep one."
+        )
+    return matched.set_index("_cell").reindex(np.arange(len(barcodes))).set_axis(barcodes)
+
+
+def read_labels(path: str | PathLike[str], barcodes: pd.Index, label_key: str | None = None) -> pd.Series:
+    """The label of each barcode, from a table with or without a header."""
+    cells, name = read_cells(path), Path(path).name
+    found = [_rows_of(cells[column], barcodes) for column in cells.columns[:10]]
+    place = int(np.argmax([np.count_nonzero(rows >= 0) for rows in found]))
+    rows = pd.Series(found[place], index=cells.index)
+    if (rows < 0).all():
+        raise ValueError(
+            f"No barcode in {name} ({listed(cells.iloc[-2:, 0])}) names a cell of the reference "
+            f"({listed(barcodes[:2])}); check that it is the table of this sample."
+        )
+    wanted = _LABEL_COLUMNS if label_key is None else (plain(label_key),)
+    above = cells[cells.index < (rows >= 0).idxmax()]
+    headers = [line for line, row in above.head(20).iterrows() if set(map(plain, row)) & set(wanted)]
+    labels = column_named(with_header(cells, headers[-1]), wanted) if headers else None
+    if labels is None:
+        if cells.shape[1] > 2 or label_key is not None:
+            raise ValueError(
+                f"{name} has no column {wanted[0]!r}; its first row is {listed(cells.iloc[0], 12)}. "
+                "Name the column of labels with --label-key."
+            )
+        labels = cells.iloc[:, 1 - place]
+    labels = labels.where(~labels.isin(_MISSING)).str.normalize("NFC")
+    joined = _by_cell(labels.to_frame("label"), rows[labels.index].to_numpy(), barcodes, name)["label"]
+    names = joined.dropna().drop_duplicates()
+    if len(alike := names[names.str.casefold().duplicated(keep=False)]):
+        raise ValueError(
+            f"{name} has labels that differ only in letter case ({listed(alike)}); spell each class one way."
+        )
+    log.info(f"{name}: labels for {joined.notna().sum():,} of {len(barcodes):,} cells.")
+    return joined.astype("category")
+
+
+def read_metrics(path: Path, barcodes: pd.Index) -> pd.DataFrame:
+    """Cell Ranger's metrics for these barcodes. The file lists non-cells too."""
+    cells = read_cells(path)
+    headers = [line for line, row in cells.head(20).iterrows() if "barcode" in map(plain, row)]
+    if not headers:
+        raise ValueError(f"{path.name} has no column 'barcode'; restore Cell Ranger's file, or remove it.")
+    table = with_header(cells, headers[0])
+    table = table.set_axis([plain(column).replace("/", "_") for column in table.columns], axis=1)
+    table = table.loc[:, ~table.columns.duplicated() & (table.columns != "")]
+    rows = _rows_of(table.pop("barcode"), barcodes)
+    if (rows < 0).all():
+        raise ValueError(f"No barcode in {path.name} is in the matrix; use the file of this sample, or remove it.")
+    table, numbers = table[rows >= 0], {}
+    for column, values in table.items():
+        try:
+            numbers[column] = whole_numbers(values, path.name)
+        except ValueError:
+            if column in FRAGMENTS + IN_PEAKS:
+                raise
+            numbers[column] = pd.to_numeric(values, errors="coerce")
+    counted = pd.DataFrame(numbers, index=table.index).dropna(axis=1, how="all")
+    return _by_cell(counted, rows[rows >= 0], barcodes, path.name)
+
+
+def write_labels(path: Path, labels: pd.Series, confidence: pd.Series) -> None:
+    """A CSV file for Loupe and Seurat. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    table = pd.DataFrame({"barcode": labels.index.to_numpy(object), "label": labels.to_numpy(object)})
+    table = table.apply(lambda column: column.str.replace(_FORMULA_START, r"'\1", regex=True))
+    table.assign(confidence=confidence.to_numpy()).to_csv(path, index=False, float_format="%.3f", lineterminator="\n")

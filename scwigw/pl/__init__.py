@@ -1,0 +1,22 @@
+"""Plots of a stored result.
+
+Each takes `ax` to draw into, and `show`. As in scanpy, a plot that is shown returns nothing, and otherwise it
+returns its axes. By default it is shown unless `ax` is given. Large results are sampled.
+"""
+
+from ._cells import confidence, embedding, proportions
+from ._coupling import convergence, coupling
+from ._qc import qc
+from ._scores import confusion, metrics, retrieval
+
+__all__ = [
+    "confidence",
+    "confusion",
+    "convergence",
+    "coupling",
+    "embedding",
+    "metrics",
+    "proportions",
+    "qc",
+    "retrieval",
+]

@@ -1,0 +1,54 @@
+"""The quality-control plot."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from anndata import AnnData
+from matplotlib.axes import Axes
+from matplotlib.ticker import NullFormatter
+from mudata import MuData
+
+from ._canvas import BLUE, GREY, canvas, finish
+
+_TITLES = {
+    "genes": "detected genes",
+    "counts": "RNA counts",
+    "mito": "mitochondrial share",
+    "fragments": "ATAC fragments",
+    "frip": "fragments in peaks",
+}
+
+
+def qc(data: AnnData | MuData, *, ax: Sequence[Axes] | None = None, show: bool | None = None) -> list[Axes] | None:
+    """Each metric of :func:`scwigw.pp.qc` before the filter, with its thresholds. `ax` takes five axes."""
+    if "rules" not in data.uns.get("qc", {}):
+        raise ValueError("There are no quality metrics in .uns['qc']; run scwigw.pp.qc first.")
+    if ax is None:
+        from matplotlib import pyplot as plt
+
+        panels = list(plt.subplots(1, len(_TITLES), figsize=(13, 2.8), layout="constrained")[1])
+    elif len(panels := list(np.ravel(np.asarray(ax, dtype=object)))) != len(_TITLES):
+        raise ValueError(f"`ax` must hold {len(_TITLES)} axes, one for each metric; got {len(panels)}.")
+    rules, cells = data.uns["qc"]["rules"], data.uns["qc"]["cells"]
+    for axes, (metric, title) in zip(panels, _TITLES.items(), strict=True):
+        canvas(axes).set(xlabel=title, yticks=[])
+        judged, own = cells[cells[metric].notna()], rules[rules["metric"] == metric]
+        if judged.empty:
+            axes.set(xticks=[], title="could not be judged")
+            continue
+        values, bins = judged[metric], np.linspace(0, 1, 41)
+        if metric not in ("mito", "frip"):
+            values = values.clip(lower=1)
+            bins = np.geomspace(0.9 * values.min(), 1.1 * values.max(), 41)
+            axes.set_xscale("log")
+            axes.xaxis.set_minor_formatter(NullFormatter())
+        parts = [values[judged["passed"]], values[~judged["passed"]]]
+        axes.hist(parts, bins, stacked=True, color=[BLUE, GREY], label=["passed", "failed any rule"])
+        for threshold in own["threshold"]:
+            axes.axvline(threshold, color="black", linestyle="--", linewidth=1)
+        axes.set_title(f"{own['failed'].sum():,} failed")
+    if drawn := [axes for axes in panels if axes.patches]:
+        drawn[-1].legend(frameon=False, fontsize="small")
+    return finish(panels, ax, show)

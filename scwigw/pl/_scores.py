@@ -1,0 +1,88 @@
+"""Plots of a result against the truth."""
+
+from __future__ import annotations
+
+import numpy as np
+from anndata import AnnData
+from matplotlib.axes import Axes
+from mudata import MuData
+
+from .. import metrics as measures
+from .._modalities import require_column
+from .._store import Stored
+from ..tl._evaluate import SCORE_NAMES, partner_ranks, scored_labels, scored_pairs
+from ._canvas import BLUE, GREY, canvas, finish, list_height, literal
+
+_MOST_ANNOTATED = 20
+
+
+def confusion(
+    data: AnnData | MuData,
+    truth_key: str | None = None,
+    *,
+    key: str = "wigw",
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Cells of each true class by their label, shaded by their share of the row. `truth_key` is as in `tl.evaluate`."""
+    stored = Stored.of(data, key)
+    labels, record = stored.labels, stored.record
+    truth = require_column(
+        data, record["target"], truth_key or record.get("metrics", {}).get("truth_key", record["label_key"])
+    )
+    counts = measures.confusion(*scored_labels(truth, labels, record))
+    order = [name for name in labels.cat.categories if name in counts.index]
+    order += [name for name in counts.index if name not in order]
+    counts = counts.loc[[name for name in order if counts.loc[name].any()], order]
+    shares = counts.to_numpy() / counts.to_numpy().sum(axis=1, keepdims=True)
+
+    axes = canvas(ax, 3.5 + 0.4 * len(order), 2.5 + 0.35 * len(counts))
+    axes.figure.colorbar(
+        axes.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto"), ax=axes, label="share of the true class"
+    )
+    if len(order) <= _MOST_ANNOTATED:
+        for row, column in np.argwhere(shares > 0):
+            tone = "white" if shares[row, column] > 0.55 else "black"
+            axes.text(
+                column, row, f"{counts.iat[row, column]:,}", ha="center", va="center", fontsize="x-small", color=tone
+            )
+    axes.set_xticks(range(len(order)), literal(order), rotation=45, ha="right", rotation_mode="anchor")
+    axes.set_yticks(range(len(counts)), literal(counts.index))
+    axes.set(xlabel="label", ylabel="truth", title="Confusion (cells)")
+    return finish(axes, ax, show)
+
+
+def metrics(
+    data: AnnData | MuData, *, key: str = "wigw", ax: Axes | None = None, show: bool | None = None
+) -> Axes | None:
+    """The stored scores."""
+    stored = Stored.of(data, key).record.get("metrics")
+    if stored is None:
+        raise ValueError("This result has no scores; run scwigw.tl.evaluate first.")
+    scores = {title: stored[name] for name, title in SCORE_NAMES.items() if name in stored}
+    axes = canvas(ax, 5.5, list_height(len(scores)))
+    axes.bar_label(axes.barh(list(scores), list(scores.values()), color=BLUE), fmt="%.3f", padding=3)
+    axes.set(xlim=(min(0, *scores.values()), 1.12), ylim=(len(scores) - 0.4, -0.6), title="Scores")
+    return finish(axes, ax, show)
+
+
+def retrieval(
+    data: AnnData | MuData, *, key: str = "wigw", ax: Axes | None = None, show: bool | None = None
+) -> Axes | None:
+    """How often a target cell's own source cell is among its k strongest, for every k."""
+    stored = Stored.of(data, key)
+    record, source = stored.record, stored.source
+    if (
+        record["mode"] != "cell"
+        or source is None
+        or not len(cells := scored_pairs(source.obs_names, stored.target.obs_names, record))
+    ):
+        raise ValueError('Retrieval needs mode="cell", and cells in both modalities that were not used as evidence.')
+    ranks, n = np.sort(partner_ranks(stored.plan, cells, record)), len(record["source_names"])
+    ks = np.unique(np.geomspace(1, n, 200).round())
+    axes = canvas(ax)
+    axes.semilogx(ks, np.searchsorted(ranks, ks, side="right") / len(ranks), color=BLUE, label="coupling")
+    axes.semilogx(ks, ks / n, color=GREY, linestyle="--", label="random ranking")
+    axes.set(xlabel="k", ylabel="share with their own cell in the top k", ylim=(0, 1.02), title="Paired cell retrieval")
+    axes.legend(frameon=False)
+    return finish(axes, ax, show)

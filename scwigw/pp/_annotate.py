@@ -1,0 +1,175 @@
+"""Labels for RNA cells, from CellTypist."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+from copy import deepcopy
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from types import MappingProxyType, ModuleType
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from mudata import MuData
+from scipy import sparse
+
+from .._log import listed, log
+from .._modalities import DEFAULT_LABEL_KEY, require_modality
+from .._options import check_key
+from .._store import put
+from ._counts import find_counts
+from ._features import describe, same_genes
+from ._projection import log_normalise, row_sums
+
+_LEAST_MATCHED = 0.1
+_PBMC = {
+    "B cells": (
+        "Age-associated B cells",
+        "B cells",
+        "Follicular B cells",
+        "Memory B cells",
+        "Naive B cells",
+        "Transitional B cells",
+    ),
+    "CD4 T cells": (
+        "Follicular helper T cells",
+        "Memory CD4+ cytotoxic T cells",
+        "Regulatory T cells",
+        "Tcm/Naive helper T cells",
+        "Tem/Effector helper T cells",
+        "Tem/Effector helper T cells PD1+",
+        "Type 1 helper T cells",
+        "Type 17 helper T cells",
+    ),
+    "CD8 T cells": (
+        "MAIT cells",
+        "Tcm/Naive cytotoxic T cells",
+        "Tem/Temra cytotoxic T cells",
+        "Tem/Trm cytotoxic T cells",
+        "Trm cytotoxic T cells",
+    ),
+    "NK cells": ("CD16+ NK cells", "CD16- NK cells", "NK cells", "Transitional NK"),
+    "CD14 monocytes": ("Classical monocytes",),
+    "FCGR3A monocytes": ("Non-classical monocytes",),
+}
+#: From the types of `Immune_All_Low` to the paper's six classes. It is scwigw's map: the paper does not print its own.
+PBMC_CLASSES: Mapping[str, str] = MappingProxyType({fine: name for name, types in _PBMC.items() for fine in types})
+
+
+def annotate(
+    data: AnnData | MuData,
+    model: str | PathLike[str] = "Immune_All_Low.pkl",
+    *,
+    label_map: Mapping[str, str] | Literal["pbmc"] | None = "pbmc",
+    source: str = "rna",
+    layer: str | None = None,
+    key_added: str | None = None,
+) -> None:
+    """Label the RNA cells with CellTypist, which comes with the extra `scwigw[celltypist]`.
+
+    Parameters
+    ----------
+    data
+        A MuData, or the RNA's AnnData. Its matrix is not changed.
+    model
+        A model file, or the name of one that CellTypist downloads. A model is a pickle, and loading a pickle
+        runs code: use only files that you trust.
+    label_map
+        From the model's types to your classes; cells of other types get no label. `"pbmc"` is
+        :data:`PBMC_CLASSES` if the model has those types, and no map otherwise. `None` keeps the model's types.
+    source, layer
+        As in :func:`scwigw.tl.align`.
+    key_added
+        The column to write. The default is `"cell_type"`, which must not exist yet.
+
+    Returns
+    -------
+    Nothing. It writes the RNA's `.obs["cell_type"]`, and the model's own call in `.obs["celltypist_label"]` and
+    `.obs["celltypist_confidence"]`.
+    """
+    adata = data.mod[require_modality(data, source, "source")] if isinstance(data, MuData) else data
+    if key_added is None and DEFAULT_LABEL_KEY in adata.obs:
+        raise ValueError(
+            f"There is a column {DEFAULT_LABEL_KEY!r} already; pass `key_added`, to replace it or keep both."
+        )
+    check_key("key_added", key := key_added or DEFAULT_LABEL_KEY)
+    if not (label_map is None or isinstance(label_map, Mapping) or label_map == "pbmc"):
+        raise ValueError(f'`label_map` must be a dict, "pbmc" or None; got {label_map!r}.')
+    counts, celltypist = find_counts(adata, source, layer), _import_celltypist()
+    loaded = _load_model(celltypist, model)
+    if isinstance(label_map, str):
+        label_map = PBMC_CLASSES if set(PBMC_CLASSES) <= set(loaded.cell_types) else None
+    elif label_map is not None and not set(label_map) & set(loaded.cell_types):
+        raise ValueError(f"`label_map` has none of the model's types as keys; they are {listed(loaded.cell_types)}.")
+
+    matches = same_genes(describe(counts.var), pd.DataFrame({"name": loaded.features}))
+    found = matches.getnnz(axis=0) > 0
+    if found.mean() < _LEAST_MATCHED:
+        raise ValueError(
+            f"Only {found.sum():,} of the model's {len(found):,} genes are in the data; {_LEAST_MATCHED:.0%} are "
+            f"needed. Use all genes, of the model's species, with symbols such as {listed(loaded.features[:2])} "
+            "in .var_names or .var['gene_symbols']."
+        )
+    log.info(f"CellTypist: {found.sum():,} of the model's {len(found):,} genes are in the data.")
+    predict = partial(_predict, celltypist, loaded, matches[:, found], loaded.features[found])
+    calls = pd.concat(counts.map(predict, "CellTypist"))
+    labels = calls["label"] if label_map is None else calls["label"].map(dict(label_map))
+    if unlabelled := int(labels.isna().sum()):
+        log.info(f"CellTypist: {unlabelled:,} cells have no counts or a type outside the map, and get no label.")
+    put(
+        [
+            (adata, "obs", "celltypist_label", pd.Categorical(calls["label"])),
+            (adata, "obs", "celltypist_confidence", calls["confidence"].to_numpy(np.float32)),
+            (adata, "obs", key, pd.Categorical(labels)),
+        ]
+    )
+
+
+def _import_celltypist() -> ModuleType:
+    handlers, level = logging.root.handlers[:], logging.root.level
+    try:
+        import celltypist
+    except ImportError:
+        raise ImportError("This needs CellTypist; install it with `pip install celltypist`.") from None
+    finally:  # importing it takes over the root logger
+        logging.root.handlers[:] = handlers
+        logging.root.setLevel(level)
+    # It would warn for each block that the model's genes alone do not sum to 10,000.
+    logging.getLogger("celltypist").setLevel(logging.ERROR)
+    return celltypist
+
+
+def _load_model(celltypist: ModuleType, model: str | PathLike[str]) -> Any:
+    path = Path(model)
+    if not path.is_file() and (not isinstance(model, str) or path.name != model):
+        raise FileNotFoundError(f"There is no model file {path}; check the path.")
+    # CellTypist takes anything without a "/" for a name to download.
+    name = path.resolve().as_posix() if path.is_file() else path.with_suffix(".pkl").name
+    try:
+        return celltypist.models.Model.load(name)
+    except Exception as error:  # CellTypist raises the bare class
+        remedy = (
+            "It must be a CellTypist .pkl file."
+            if path.is_file()
+            else "Check the name and the connection, or pass a file."
+        )
+        raise ValueError(f"The CellTypist model {path.name!r} could not be loaded ({error}). {remedy}") from None
+
+
+def _predict(
+    celltypist: ModuleType, model: Any, matches: sparse.csr_matrix, genes: np.ndarray, block: sparse.csr_matrix
+) -> pd.DataFrame:
+    totals = row_sums(block)
+    prepared = AnnData(log_normalise(block @ matches, totals), var=pd.DataFrame(index=pd.Index(genes, dtype=object)))
+    # A copy of the model for each block, since CellTypist cuts it to the matched genes while it predicts.
+    result = celltypist.annotate(prepared, model=deepcopy(model))
+    labels = result.predicted_labels["predicted_labels"].to_numpy(object)
+    calls = {
+        "label": np.where(totals > 0, labels, None),
+        "confidence": result.probability_matrix.max(axis=1) * (totals > 0),
+    }
+    return pd.DataFrame(calls)

@@ -1,0 +1,1 @@
+"""The HTML report of the command line. Not part of the Python API."""

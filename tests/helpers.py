@@ -1,0 +1,106 @@
+import h5py
+import mudata
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from mudata import MuData
+from scipy import sparse
+from scipy.stats import ortho_group
+
+EMBEDDINGS = {"rna": "X_pca", "atac": "X_topics"}
+
+
+def joined(rna, atac):
+    return MuData({"rna": rna.copy(), "atac": atac.copy()})
+
+
+def renamed(adata, prefix="query"):
+    adata = adata.copy()
+    adata.obs_names = [f"{prefix}-{row}" for row in range(adata.n_obs)]
+    return adata
+
+
+def accuracy(atac):
+    return float((atac.obs["wigw_label"].astype(str) == atac.obs["cell_type"].astype(str)).mean())
+
+
+def snapshot(data):
+    """All that a failed call could have changed."""
+    parts = [data, *getattr(data, "mod", {}).values()]
+    return [(part.shape, list(part.obs), list(part.obsm), list(part.obsp), list(part.uns)) for part in parts]
+
+
+def gene_table(rna):
+    table = rna.var["interval"].str.extract(r"(?P<chrom>.+):(?P<start>\d+)-(?P<end>\d+)")
+    return table.astype({"start": int, "end": int}).assign(name=rna.var_names, strand="+").reset_index(drop=True)
+
+
+def blobs(source_sizes, target_sizes, *, dims=(12, 12), pairs=0, seed=0, noise=0.25):
+    """Simulated embeddings of well-separated classes, in unrelated bases. The first `pairs` cells are shared."""
+    rng, inner = np.random.default_rng(seed), min(dims)
+    centres = rng.normal(size=(len(source_sizes), inner)) * 0.9 ** np.arange(inner)
+    source, target = (
+        rng.permutation(np.repeat(np.arange(len(centres)), sizes)) for sizes in (source_sizes, target_sizes)
+    )
+    target = np.concatenate([source[:pairs], target])
+
+    def side(classes, width, names):
+        points = np.pad(centres[classes], ((0, 0), (0, width - inner))) + noise * rng.normal(size=(len(classes), width))
+        obs = pd.DataFrame({"cell_type": [f"c{code}" for code in classes]}, index=names)
+        return AnnData(obs=obs, obsm={"X_emb": points @ ortho_group.rvs(width, random_state=rng)})
+
+    names = [f"s{row}" for row in range(len(source))]
+    others = names[:pairs] + [f"t{row}" for row in range(len(target) - pairs)]
+    return MuData({"rna": side(source, dims[0], names), "atac": side(target, dims[1], others)})
+
+
+def read_real(folder, name):
+    """Both modalities of a real data set; topic weights become square roots of shares."""
+    mdata = mudata.read_h5mu(folder / f"{name}.h5mu")
+    rna, atac = mdata["rna"].copy(), mdata["atac"].copy()
+    if "X_topics" in atac.obsm:
+        atac.obsm["X_topics"] = np.sqrt(atac.obsm["X_topics"] / atac.obsm["X_topics"].sum(axis=1, keepdims=True))
+    return rna, atac
+
+
+def arc_features(rna, atac):
+    names = [*rna.var_names, *atac.var_names]
+    return pd.DataFrame(
+        {
+            "id": [f"ENSG{row:011d}" for row in range(rna.n_vars)] + list(atac.var_names),
+            "name": names,
+            "feature_type": ["Gene Expression"] * rna.n_vars + ["Peaks"] * atac.n_vars,
+            "genome": "genome",
+            "interval": [*rna.var.get("interval", ["NA"] * rna.n_vars), *atac.var_names],
+        }
+    )
+
+
+def write_arc_h5(path, rna, atac):
+    """A feature-barcode matrix as Cell Ranger ARC lays it out."""
+    counts = sparse.hstack([rna.X, atac.X], format="csr").astype(np.int32)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with h5py.File(path, "w") as file:
+        matrix = file.create_group("matrix")
+        matrix.update({"data": counts.data, "indices": counts.indices, "indptr": counts.indptr})
+        matrix.update({"shape": counts.shape[::-1], "barcodes": np.array(list(atac.obs_names), dtype="S")})
+        features = matrix.create_group("features")
+        features["_all_tag_keys"] = np.array(["genome", "interval"], dtype="S")
+        for name, column in arc_features(rna, atac).items():
+            features[name] = np.array(list(column), dtype="S")
+    return path
+
+
+def metrics_table(atac):
+    """Barcode metrics in another order, with one non-cell, and ATAC barcodes that must not be joined on."""
+    peaks = np.asarray(atac.X.sum(axis=1), dtype=int).ravel()
+    table = pd.DataFrame(
+        {
+            "barcode": [*atac.obs_names, "empty-1"],
+            "atac_barcode": ["other-1", *atac.obs_names],
+            "is_cell": [1] * atac.n_obs + [0],
+            "atac_fragments": [*(40 * peaks), 1],
+            "atac_peak_region_fragments": [*(10 * peaks), 0],
+        }
+    )
+    return table.iloc[::-1]
