@@ -157,7 +157,7 @@ class Stored:
         unknown = adata.obs_names[places < 0].difference(self.names(f"{role}_left_out"))
         if len(unknown):
             raise ValueError(
-                f"The coupling is stale: {role} cells were added or renamed since it was solved ({listed(unknown, 3)}). "
+                f"The coupling is stale: {role} cells were added or renamed after the solve ({listed(unknown, 3)}). "
                 "Run scwigw.tl.align again."
             )
         return places

@@ -30,11 +30,12 @@ def intervals(chrom: pd.Series, start: pd.Series, end: pd.Series) -> pd.DataFram
     """Columns `chrom`, `start` and `end` in one spelling; `chrom` is empty where the position is unknown."""
     starts, ends = (pd.to_numeric(side, errors="coerce").to_numpy(float, na_value=np.nan) for side in (start, end))
     known = (starts >= 0) & (ends >= starts) & chrom.notna().to_numpy()
-    names = pd.Series(chrom.to_numpy(object)).astype(str).str.strip().str.lower()
+    codes, spellings = pd.factorize(chrom.to_numpy(object), use_na_sentinel=False)
+    names = pd.Series([str(name).strip().lower() for name in spellings], dtype=object)
     names = names.str.replace(_GENOME_PREFIX, "", regex=True).str.replace(r"^chr|\.0$", "", regex=True)
     return pd.DataFrame(
         {
-            "chrom": np.where(known, names.replace("mt", "m").to_numpy(object), ""),
+            "chrom": np.where(known, names.replace("mt", "m").to_numpy(object)[codes], ""),
             "start": np.where(known, starts, 0).astype(np.int64),
             "end": np.where(known, ends, 0).astype(np.int64),
         }
@@ -49,6 +50,8 @@ def parse_intervals(texts: pd.Series | pd.Index | np.ndarray) -> pd.DataFrame:
 def feature_intervals(var: pd.DataFrame) -> pd.DataFrame:
     """Where the features lie, by their names, an `interval` column or three coordinate columns."""
     found = [parse_intervals(var.index)]
+    if located(found[0]) == 1:
+        return found[0]
     if (texts := column_named(var, ("interval",))) is not None:
         found.append(parse_intervals(texts))
     columns = [column_named(var, COLUMN_NAMES[part]) for part in ("chrom", "start", "end")]

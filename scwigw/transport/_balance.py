@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._log import progress
-from ._kernel import LANES, exp_in_place, sweep
+from ._kernel import BLOCK_ROWS, exp_in_place, sweep
 from ._plan import BLOCK_ENTRIES, FactoredPlan
 from ._threads import in_parallel, spans
 
@@ -15,7 +15,7 @@ from ._threads import in_parallel, spans
 _KEPT_ENTRIES = 6_000_000
 # Rows are split by size alone, so that the sums do not depend on the number of cores.
 _TASK_ENTRIES = 1_000_000
-_MOST_TASKS = 32
+_MOST_TASKS = 16
 _SCALE_BOUND = 1e6
 
 
@@ -23,29 +23,29 @@ class Scaler:
     """Sinkhorn scaling of the rows a[i] * softmax_j(v[j] + <w[i], y[j]>) towards the column sums b."""
 
     def __init__(self, y: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
-        n, (p, self._dims) = len(a), y.shape
-        self._a, self._b = a, b
-        self._yt = np.zeros((-(-self._dims // LANES) * LANES, p), np.float32)
-        self._yt[: self._dims] = y.T
-        self._w = np.zeros((n, len(self._yt)), np.float32)
+        n, p = len(a), len(b)
+        # With the squared length as one more coordinate, the rows' variances come with their means.
+        self._a, self._b, self._y = a, b, np.ascontiguousarray(np.column_stack([y, (y**2).sum(axis=1)]), np.float32)
+        self._w = np.zeros((n, self._y.shape[1]), np.float32)
         self._tasks = spans(n, -(-n // min(max(n * p // _TASK_ENTRIES, 1), _MOST_TASKS)))
         self._kept = np.empty((n, p), np.float32) if n * p <= _KEPT_ENTRIES else None
 
-    def __call__(self, w: np.ndarray, v: np.ndarray, scalings: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the change to `v`, and the rows' means and the column sums before the last scaling."""
-        self._w[:, : self._dims] = w
-        v, scale = v.astype(np.float32), np.ones(len(v), np.float32)
-        means = np.empty(self._w.shape)
+    def __call__(self, w: np.ndarray, v: np.ndarray, scalings: int) -> tuple[np.ndarray, ...]:
+        """Return the change to `v`; then the rows' means and variances and the column sums, before the last scaling."""
+        self._w[:, :-1] = w
+        v, scale, moments = v.astype(np.float32), np.ones(len(v), np.float32), np.empty(self._w.shape)
         for scaling in range(scalings):
-            columns = self._sweep(v, scale, scaling == 0, means if scaling == scalings - 1 else means[:0])
+            columns = self._sweep(v, scale, scaling == 0, moments if scaling == scalings - 1 else moments[:0])
             scale = np.minimum(np.maximum(scale * self._b / columns, 1 / _SCALE_BOUND), _SCALE_BOUND).astype(np.float32)
-        return np.log(scale), means[:, : self._dims], columns
+        means = np.ascontiguousarray(moments[:, :-1])
+        return np.log(scale), means, moments[:, -1] - np.einsum("ij,ij->i", means, means), columns
 
     def _sweep(self, v: np.ndarray, scale: np.ndarray, fresh: bool, means: np.ndarray) -> np.ndarray:
         def task(span: slice) -> np.ndarray:
-            rows = np.empty((1, len(v)), np.float32) if self._kept is None else self._kept[span]
+            height = min(BLOCK_ROWS, span.stop - span.start, 1 + _KEPT_ENTRIES // len(v))
+            rows = np.empty((height, len(v)), np.float32) if self._kept is None else self._kept[span]
             refill = fresh or self._kept is None
-            return sweep(self._w[span], self._a[span], self._yt, v, scale, rows, refill, means[span])
+            return sweep(self._w[span], self._a[span], self._y, v, scale, rows, refill, means[span])
 
         return sum(in_parallel(task, self._tasks), np.full(len(v), 1e-300))
 

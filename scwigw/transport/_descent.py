@@ -20,8 +20,10 @@ from ._result import as_history
 
 _WINDOW = 10
 _MOMENTUM = 0.98
-# More scalings are spent while the columns are off by more than this, in total mass.
-_SLACK = 2e-3
+# More scalings are spent while the columns are off, in total mass, by more than this share of the tolerance.
+_SLACK = 0.4
+# Past this, the steps are shortened as well.
+_FAR_OFF = 0.02
 _SCALINGS = range(2, 31)
 _FLOAT32_NOISE = 1e-5
 _TINY = 1e-300
@@ -32,7 +34,7 @@ class FastSettings:
     """When the default solver stops."""
 
     #: Stop once the last quarter of the iterations lowered the objective by less than this share of it.
-    tol: float = 5e-3
+    tol: float = 1e-2
     #: Stop after this many iterations in any case.
     max_iter: int = 2000
 
@@ -65,24 +67,33 @@ class _Momentum:
         self._boldness, self._step, self._run = 1.0, np.inf, 0.0
 
     def moves(
-        self, gradient: np.ndarray, curvature: np.ndarray, spread: np.ndarray, correction: np.ndarray, residual: float
+        self,
+        gradient: np.ndarray,
+        curvature: np.ndarray,
+        spread: np.ndarray,
+        variances: np.ndarray,
+        correction: np.ndarray,
+        residual: float,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The changes to w and v, given the rows' mean covariance `spread` and the last Sinkhorn `correction`."""
+        """The changes to w and v, given the rows' mean covariance, each row's variance and the last scaling."""
         weighted = self._a[:, None] * gradient
         if np.vdot(weighted, self._gradient) < 0:  # the gradient turned round: the step is too long
             self._boldness, self._run = 0.5 * self._boldness, 0.9 * self._run
-        elif residual > 5 * _SLACK:
+        elif residual > _FAR_OFF:
             self._boldness *= 0.95
         else:
             self._boldness = min(1.02 * self._boldness, 1.0)
-        stiffness = 4 * np.linalg.svd(curvature @ spread, compute_uv=False)[0]
+        stiffness = 2.7 * np.linalg.svd(curvature @ spread, compute_uv=False)[0]
         # The curvature says nothing at the product plan, so the change of the logits is bounded as well.
         reach = 4 * np.sqrt(max(float(np.vdot(gradient.T @ weighted, spread)), 0.0))
         step = self._boldness / max(stiffness, reach, 1e-3 * np.abs(gradient).max(), _TINY)
         self._step = min(step, 1.5 * self._step)
 
         momentum = min(_MOMENTUM, self._run / (self._run + 3))
-        w_speed = momentum * self._w_speed - self._step * (gradient + momentum * (gradient - self._gradient))
+        force = (momentum - 1) * self._w_speed - self._step * (gradient + momentum * (gradient - self._gradient))
+        # A wide row would overshoot. A shorter step of its own would change the optimum; more inertia does not.
+        inertia = np.maximum(variances / (1.5 * abs(self._a @ variances) + _TINY), 1)
+        w_speed = self._w_speed + force / inertia[:, None]
         growth = np.vdot(w_speed, self._w_speed) / max(np.vdot(self._w_speed, self._w_speed), _TINY)
         self._v_speed = min(max(growth, 0.0), 1.5) * (self._v_speed + correction)
         self._w_speed, self._gradient, self._run = w_speed, gradient, self._run + 1
@@ -96,7 +107,9 @@ def _settled(merits: list[float], tol: float, resolution: float) -> bool:
     before, midway, best = min(merits[:-window]), min(merits[: -window // 2]), min(merits)
     usual = sorted(merits[-_WINDOW:])[_WINDOW // 2]
     leaving_a_saddle = midway - best > before - midway + resolution
-    return max(before, usual) - best <= tol * abs(best) + resolution and not leaving_a_saddle
+    # Iterates that still swing above the best may yet find better, unless they have long failed to.
+    swinging = usual - best > tol * abs(best) + resolution and len(merits) < 20 * _WINDOW
+    return before - best <= tol * abs(best) + resolution and not (leaving_a_saddle or swinging)
 
 
 def descend(
@@ -112,13 +125,13 @@ def descend(
 
     w, v = np.zeros((len(x), y.shape[1])), np.log(b)
     momentum, scalings = _Momentum(a, w, v), _SCALINGS[0]
-    slack = min(_SLACK, max(settings.tol, _FLOAT32_NOISE))
+    slack = max(_SLACK * settings.tol, _FLOAT32_NOISE)
     lowest, best = np.inf, (w, v)
     merits: list[float] = []
     records = []
     converged, message = False, f"reached max_iter={settings.max_iter} before the objective settled"
     for iteration in progress(iter(range(settings.max_iter)), "Solving"):
-        correction, means, columns = scaler(w, v, scalings)
+        correction, means, variances, columns = scaler(w, v, scalings)
         v = v + correction
         barycenters = centre + radius * means
         value, A, B = model(barycenters, iteration)
@@ -143,12 +156,12 @@ def descend(
         scalings += 1 if residual > slack else -1
         scalings = min(max(scalings, _SCALINGS[0]), _SCALINGS[-1])
         spread = moment(y, columns) - moment(means, a)
-        w_move, v_move = momentum.moves(gradient, radius**2 * curvature, spread, correction, residual)
+        w_move, v_move = momentum.moves(gradient, radius**2 * curvature, spread, variances, correction, residual)
         w, v = w + w_move, v + v_move
         v -= b @ v
 
     w, v = best
     # Scalings cost next to nothing on a small plan, and each one shrinks the repair.
-    v = v + scaler(w, v, int(np.clip(1e6 / (len(a) * len(b)), 3, 200)))[0]
+    v = v + scaler(w, v, int(np.clip(1e7 / (len(a) * len(b)), 3, 200)))[0]
     plan = feasible_plan(w / radius, v, problem.y - centre, a, b)
     return Descent(plan, as_history(records), converged, message)

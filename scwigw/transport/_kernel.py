@@ -1,4 +1,4 @@
-"""Compiled passes over a factorised plan: one row at a time, float32 inside, float64 sums."""
+"""Compiled passes over a factorised plan: float32 inside, float64 sums."""
 
 from __future__ import annotations
 
@@ -13,12 +13,10 @@ from numba.extending import intrinsic
 _FAST = {"reassoc", "contract", "arcp", "nsz"}
 _compiled = njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")
 
-#: Coordinates are padded to a multiple of this, so that a row is read once for several of them.
-LANES = 4
-# exp(-60) is negligible in a row that sums to 1 or more, and keeps products clear of slow denormals.
-_FLOOR = np.float32(-60.0)
-# Rows whose column sums are gathered in float32 before they join the float64 total.
-_FLUSH = 64
+#: Rows taken at once: enough for BLAS to reach its speed, and few enough to sum in float32.
+BLOCK_ROWS = 96
+# exp(-50) is negligible in a row that sums to 1 or more, and keeps products clear of slow denormals.
+_FLOOR = np.float32(-50.0)
 _TAYLOR = tuple(1 / factorial(power) for power in range(12, -1, -1))
 
 
@@ -59,70 +57,54 @@ def _largest(row: np.ndarray) -> np.float32:
 
 
 @_compiled
-def _fill(row: np.ndarray, w: np.ndarray, yt: np.ndarray, v: np.ndarray) -> None:
-    """Set row[j] proportional to exp(v[j] + <w, y[j]>), with largest entry 1."""
-    for k in range(0, len(w), LANES):
-        w0, w1, w2, w3 = w[k], w[k + 1], w[k + 2], w[k + 3]
-        y0, y1, y2, y3 = yt[k], yt[k + 1], yt[k + 2], yt[k + 3]
-        if k == 0:
-            for j in range(row.size):
-                row[j] = v[j] + w0 * y0[j] + w1 * y1[j] + w2 * y2[j] + w3 * y3[j]
-        else:
-            for j in range(row.size):
-                row[j] += w0 * y0[j] + w1 * y1[j] + w2 * y2[j] + w3 * y3[j]
+def _exponentiate(row: np.ndarray, v: np.ndarray) -> None:
+    """Set row[j] proportional to exp(row[j] + v[j]), with largest entry 1."""
+    for j in range(row.size):
+        row[j] += v[j]
     top = _largest(row)
     for j in range(row.size):
         row[j] = _exp(row[j] - top)
 
 
 @_compiled
-def _means(out: np.ndarray, row: np.ndarray, yt: np.ndarray, scale: np.ndarray, total: np.float32) -> None:
-    for k in range(0, len(out), LANES):
-        y0, y1, y2, y3 = yt[k], yt[k + 1], yt[k + 2], yt[k + 3]
-        s0 = s1 = s2 = s3 = np.float32(0.0)
-        for j in range(row.size):
-            mass = row[j] * scale[j]
-            s0 += mass * y0[j]
-            s1 += mass * y1[j]
-            s2 += mass * y2[j]
-            s3 += mass * y3[j]
-        out[k], out[k + 1], out[k + 2], out[k + 3] = s0 / total, s1 / total, s2 / total, s3 / total
-
-
-@_compiled
 def sweep(
     w: np.ndarray,
     a: np.ndarray,
-    yt: np.ndarray,
+    y: np.ndarray,
     v: np.ndarray,
     scale: np.ndarray,
-    rows: np.ndarray,
+    scratch: np.ndarray,
     refill: bool,
     means: np.ndarray,
 ) -> np.ndarray:
     """Column sums of the plan whose row i is a[i] * softmax_j(v[j] + log(scale[j]) + <w[i], y[j]>).
 
-    `rows` is scratch space: one row, or all of them, in which case `refill=False` reuses the exponentials of
-    the last call. The rows' conditional means go to `means` unless it is empty.
+    The two matrix products go to BLAS block by block, and all between them is done while a row is in cache.
+    `scratch` holds one block or all the rows, in which case `refill=False` reuses the exponentials of the last
+    call. The rows' conditional means go to `means` unless it is empty.
     """
-    columns = np.zeros(v.size)
-    recent = np.zeros(v.size, np.float32)
-    for i in range(len(w)):
-        row = rows[i % len(rows)]
+    height = min(BLOCK_ROWS, len(scratch))
+    columns, recent, totals = np.zeros(v.size), np.empty(v.size, np.float32), np.empty((height, 1), np.float32)
+    scaled = y * scale.reshape(-1, 1) if len(means) else y
+    for start in range(0, len(w), height):
+        stop = min(start + height, len(w))
+        block = scratch[start:stop] if len(scratch) == len(w) else scratch[: stop - start]
         if refill:
-            _fill(row, w[i], yt, v)
-        total = np.float32(0.0)
-        for j in range(row.size):
-            total += row[j] * scale[j]
-        weight = np.float32(a[i]) / total
-        for j in range(row.size):
-            recent[j] += weight * row[j]
-        if len(means):
-            _means(means[i], row, yt, scale, total)
-        if i % _FLUSH == _FLUSH - 1 or i == len(w) - 1:
+            np.dot(w[start:stop], y.T, block)
+        recent[:] = 0.0
+        for i in range(len(block)):
+            row, total = block[i], np.float32(0.0)
+            if refill:
+                _exponentiate(row, v)
             for j in range(row.size):
-                columns[j] += recent[j] * scale[j]
-                recent[j] = 0.0
+                total += row[j] * scale[j]
+            totals[i, 0], weight = total, np.float32(a[start + i]) / total
+            for j in range(row.size):
+                recent[j] += weight * row[j]
+        for j in range(v.size):
+            columns[j] += recent[j] * scale[j]
+        if len(means):
+            means[start:stop] = np.dot(block, scaled) / totals[: len(block)]
     return columns
 
 

@@ -25,7 +25,7 @@ class Orientation(NamedTuple):
 
 
 def search_orientations(
-    problem: Problem, rng: np.random.Generator, *, starts: int = 300, most: int = 12, names: np.ndarray | None = None
+    problem: Problem, rng: np.random.Generator, *, starts: int, most: int = 12, names: np.ndarray | None = None
 ) -> list[Orientation]:
     """Distinct local optima of a small problem, best first.
 

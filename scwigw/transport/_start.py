@@ -13,7 +13,7 @@ from ._result import Result
 from ._search import search_orientations
 
 _SOURCE_LANDMARKS, _TARGET_LANDMARKS = 24, 40
-_REFINED = 4
+_STARTS, _REFINED = 180, 3
 
 
 def starting_matrix(
@@ -32,5 +32,7 @@ def starting_matrix(
     source = find_landmarks(problem.x, problem.a, _SOURCE_LANDMARKS, rng)
     target = find_landmarks(problem.y, problem.b, _TARGET_LANDMARKS, rng)
     coarse = Problem(source.points, target.points, source.masses, target.masses, problem.ridge)
-    starts = [coarse.x.T @ found.plan @ coarse.y for found in search_orientations(coarse, rng, most=_REFINED)]
+    starts = [
+        coarse.x.T @ found.plan @ coarse.y for found in search_orientations(coarse, rng, starts=_STARTS, most=_REFINED)
+    ]
     return min((refine(coarse, start) for start in starts), key=lambda result: result.objective).A

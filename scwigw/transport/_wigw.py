@@ -17,7 +17,7 @@ from ._result import Result
 from ._start import starting_matrix
 from ._threads import serial_blas
 
-_ON_LANDMARKS = FastSettings(tol=1e-2, max_iter=100)
+_ON_LANDMARKS = FastSettings(tol=1e-2, max_iter=40)
 
 
 def wigw(
