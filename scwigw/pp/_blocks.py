@@ -12,7 +12,7 @@ from .._log import progress
 from ..transport._threads import in_parallel, spans
 
 Out = TypeVar("Out")
-_ROWS = 1000
+_ROWS = 400
 
 
 def is_dask(matrix: Any) -> bool:

@@ -12,6 +12,7 @@ from scipy import sparse
 from sklearn.utils.sparsefuncs import inplace_column_scale, inplace_row_scale, mean_variance_axis
 
 from .._transfer.scaling import bounded_sample, rms
+from ..transport._threads import in_parallel
 from ._counts import Counts
 from ._decompose import leading_axes
 from ._features import describe, match_features
@@ -104,15 +105,15 @@ def fit_projection(
     n_comps = n_comps or (PAPER_N_COMPS if paper else N_COMPS)
     axes = leading_axes(blocks, n_comps + peaks, centre=not peaks, exact=paper, seed=seed)[:, int(peaks) :]
 
-    points, usable = joined([replace(unfitted, loadings=axes).project(block) for block in blocks])
+    points, usable = joined(list(in_parallel(replace(unfitted, loadings=axes).project, blocks)))
+    del blocks
     centre = points[usable].mean(axis=0, dtype=float)
     radius = rms(points[usable] - centre)
     projection = replace(
         unfitted, loadings=(axes / radius).astype(np.float32), offset=(centre / radius).astype(np.float32)
     )
     if len(rows) == counts.matrix.shape[0]:
-        return projection, joined([projection.project(block) for block in blocks])
-    del blocks
+        return projection, Embedded(((points - centre) / radius).astype(np.float32), usable)
     return projection, projection(counts, features)
 
 

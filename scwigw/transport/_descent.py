@@ -49,6 +49,8 @@ class Model(NamedTuple):
     value: float
     A: np.ndarray
     B: np.ndarray
+    #: What the tolerance is a share of.
+    size: float
 
 
 class Descent(NamedTuple):
@@ -100,7 +102,7 @@ class _Momentum:
         return self._w_speed, self._v_speed
 
 
-def _settled(merits: list[float], tol: float, resolution: float) -> bool:
+def _settled(merits: list[float], allowed: float, resolution: float) -> bool:
     window = max(_WINDOW, len(merits) // 4)
     if len(merits) < 2 * _WINDOW:
         return False
@@ -108,8 +110,8 @@ def _settled(merits: list[float], tol: float, resolution: float) -> bool:
     usual = sorted(merits[-_WINDOW:])[_WINDOW // 2]
     leaving_a_saddle = midway - best > before - midway + resolution
     # Iterates that still swing above the best may yet find better, unless they have long failed to.
-    swinging = usual - best > tol * abs(best) + resolution and len(merits) < 20 * _WINDOW
-    return before - best <= tol * abs(best) + resolution and not (leaving_a_saddle or swinging)
+    swinging = usual - best > allowed + resolution and len(merits) < 20 * _WINDOW
+    return before - best <= allowed + resolution and not (leaving_a_saddle or swinging)
 
 
 def descend(
@@ -121,11 +123,10 @@ def descend(
     radius = float(np.sqrt(b @ ((problem.y - centre) ** 2).sum(axis=1))) or 1.0
     y = (problem.y - centre) / radius  # float32 is at its best around 1
     scaler, ridge = Scaler(y, a, b), problem.ridge * np.eye(y.shape[1])
-    resolution = 1e-10 * float((problem.source_moment**2).sum())
+    scale = float((problem.source_moment**2).sum()) + _TINY
 
     w, v = np.zeros((len(x), y.shape[1])), np.log(b)
     momentum, scalings = _Momentum(a, w, v), _SCALINGS[0]
-    slack = max(_SLACK * settings.tol, _FLOAT32_NOISE)
     lowest, best = np.inf, (w, v)
     merits: list[float] = []
     records = []
@@ -134,7 +135,7 @@ def descend(
         correction, means, variances, columns = scaler(w, v, scalings)
         v = v + correction
         barycenters = centre + radius * means
-        value, A, B = model(barycenters, iteration)
+        value, A, B, size = model(barycenters, iteration)
         curvature = 2 * B + ridge
         gradient = barycenters @ (2 * radius * curvature) - x @ (4 * radius * A)
         gradient -= a @ gradient  # a shift common to all rows is a column effect, which v would only undo
@@ -149,11 +150,13 @@ def descend(
             lowest, best = merit, (w, v)
         if iteration >= warm_up:
             merits.append(merit)
-        if _settled(merits, settings.tol, resolution):
+        if _settled(merits, settings.tol * size, 1e-10 * scale):
             converged, message = True, f"the objective settled to tol={settings.tol:g}"
             break
 
-        scalings += 1 if residual > slack else -1
+        # Near a perfect fit the columns' error enters the objective squared, and has to shrink with it.
+        slack = min(_SLACK * settings.tol, 0.5 * np.sqrt(settings.tol * size / scale))
+        scalings += 1 if residual > max(slack, _FLOAT32_NOISE) else -1
         scalings = min(max(scalings, _SCALINGS[0]), _SCALINGS[-1])
         spread = moment(y, columns) - moment(means, a)
         w_move, v_move = momentum.moves(gradient, radius**2 * curvature, spread, variances, correction, residual)

@@ -28,11 +28,12 @@ def solve_fast(problem: Problem, start: np.ndarray, settings: FastSettings, anch
 
     def model(barycenters: np.ndarray, iteration: int) -> Model:
         cross, second = moment(x, a, barycenters), moment(barycenters, a)
-        value = constant + np.vdot(second, second) - 2 * np.vdot(cross, cross) + problem.ridge * np.trace(second)
+        value, ridge = constant + np.vdot(second, second) - 2 * np.vdot(cross, cross), problem.ridge * np.trace(second)
         if anchor is not None:
             value += 2 * anchor.weight * ((cross - anchor.matrix) ** 2).sum()
             cross = cross + anchor.weight * (anchor.matrix - cross)
-        return Model(float(value), start if iteration < _WARM_UP else cross, second)
+        # Near a perfect fit the ridge term is nearly all of the objective, and would hide what is left to gain.
+        return Model(float(value + ridge), start if iteration < _WARM_UP else cross, second, abs(value) + 0.05 * ridge)
 
     plan, history, converged, message = descend(problem, model, settings, warm_up=_WARM_UP)
     barycenters = plan.pull(problem.y)

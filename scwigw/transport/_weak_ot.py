@@ -45,7 +45,8 @@ def weak_ot(
     curvature, pull = 2 * second + ridge * np.eye(dy), 4 * problem.x @ cross
 
     def model(barycenters: np.ndarray, _iteration: int = 0) -> Model:
-        return Model(float(problem.a @ ((barycenters @ curvature - pull) * barycenters).sum(axis=1)), cross, second)
+        value = float(problem.a @ ((barycenters @ curvature - pull) * barycenters).sum(axis=1))
+        return Model(value, cross, second, abs(value))
 
     with serial_blas():
         plan, history, converged, message = descend(problem, model, settings or FastSettings(tol=1e-5))
