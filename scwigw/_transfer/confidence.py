@@ -40,7 +40,8 @@ class Doubts(NamedTuple):
 
 def call_cells(scene: Scene, y: np.ndarray, masses: np.ndarray, bearing: Bearing) -> tuple[Calls, Doubts]:
     """Label all target cells `y`, given the class `masses` that the coupling sends to the sample."""
-    main = Classifier.fit(scene.y, refine(scene.y, masses, scene.known, steps=2), scene.known)
+    steps = 2 if scene.known is None else 4  # known cells hold the classes in place
+    main = Classifier.fit(scene.y, refine(scene.y, masses, scene.known, steps), scene.known)
     rivals = [Classifier.fit(scene.y, rival.membership, scene.known) for rival in bearing.rivals]
     weights = [rival.weight for rival in bearing.rivals]
     familiar, centres = _familiarity(scene, bearing.likeness), scene.clusters.points

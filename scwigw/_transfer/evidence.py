@@ -8,13 +8,14 @@ from typing import Protocol
 
 import numpy as np
 
+from ..transport._landmarks import group_means
 from .mixture import one_hot, refine
 from .scaling import cosines, uniform
 from .scene import Bearing, Naming, Scene
 
 RESAMPLES = 10
 _PERMUTATIONS = 99
-_RIDGE = 0.5
+_RIDGE = 0.25
 # No kind of evidence may veto a class that another kind backs.
 _VETO_FLOOR = 0.02
 
@@ -56,10 +57,6 @@ def orient_by_evidence(scene: Scene, evidence: Sequence[Evidence], rng: np.rando
     )
 
 
-def _bootstrap(count: int, rng: np.random.Generator) -> np.ndarray:
-    return rng.multinomial(count, uniform(count))
-
-
 def unit_norm(matrix: np.ndarray) -> np.ndarray:
     return matrix / (np.linalg.norm(matrix) or 1.0)
 
@@ -86,14 +83,20 @@ class PairEvidence:
 
     x: np.ndarray
     y: np.ndarray
+    classes: np.ndarray
     seed: int
     name: str = "pairs"
 
     def votes(self, scene: Scene, resample: int | None = None) -> np.ndarray:
         """One vote for each target cluster: single cells are too noisy, and would lend votes to absent classes."""
-        weights = None if resample is None else _bootstrap(len(self.x), np.random.default_rng([self.seed, resample]))
-        images = regress(self.y, self.x, scene.clusters.points, weights)
-        nearest = cosines(images, scene.states.points).argmax(axis=1)
+        # Rare classes have few pairs, which would hardly bend the map at equal weights.
+        weights = np.bincount(self.classes + 1)[self.classes + 1] ** -0.5
+        if resample is not None:
+            weights *= np.random.default_rng([self.seed, resample]).multinomial(len(weights), uniform(len(weights)))
+        images = regress(self.y, self.x, scene.clusters.points, weights / weights.mean())
+        # Halfway to their class's mean, landmarks keep its several parts but no longer reach into its neighbours.
+        prototypes = group_means(scene.states.points, scene.states.masses, scene.state_classes)
+        nearest = cosines(images, scene.states.points + prototypes[scene.state_classes]).argmax(axis=1)
         return one_hot(scene.state_classes[nearest], scene.n_classes)[scene.clusters.member]
 
     def cross(self, scene: Scene) -> np.ndarray:

@@ -151,10 +151,10 @@ def _set_scene(task: Task, rng: np.random.Generator, seed: int) -> tuple[Scaling
     known = None
     if pairs is not None:
         paired = target_scaling(pairs.target) - centre if pairs.rows is None else y[pairs.rows]
-        evidence.insert(0, PairEvidence(source_scaling(pairs.source), paired, seed))
+        evidence.insert(0, PairEvidence(source_scaling(pairs.source), paired, pairs.classes, seed))
         if (labelled := pairs.classes >= 0).any():
             known = Known(paired[labelled], one_hot(pairs.classes[labelled], n_classes))
 
     sampled = y[task.sample]
-    clusters = find_landmarks(sampled, uniform(len(sampled)), max(50, 4 * n_classes), rng)
+    clusters = find_landmarks(sampled, uniform(len(sampled)), max(50 if pairs is None else 80, 4 * n_classes), rng)
     return source_scaling, Scene(x, task.classes, sampled, states, state_classes, clusters, known), y, evidence
