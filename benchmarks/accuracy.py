@@ -127,7 +127,8 @@ def moscot(case: Case, python: str) -> np.ndarray:
     return rivals.moscot(python, x, y, labels_of(case.mdata["rna"]), joint)[0]
 
 
-def run(name: str, case: Case, python: str | None) -> list[dict[str, Any]]:
+def run(name: str, seed: int, python: str | None) -> list[dict[str, Any]]:
+    case = next(case for each, case in cases(seed) if each == name)  # made here, since a MuData does not pickle
     evidence, default = "genes" in case.options or "prior" in case.options, ours(case)
     results = {
         "scwigw": default,
@@ -167,10 +168,11 @@ def main() -> None:
     arguments.add_argument("--seeds", type=int, default=5)
     arguments.add_argument("--moscot-seeds", type=int, default=5, help="moscot runs on only the first so many seeds")
     options = arguments.parse_args()
+    names = [name for name, _ in cases(0)]
     jobs = (
-        delayed(run)(name, case, options.moscot_python if seed < options.moscot_seeds else None)
+        delayed(run)(name, seed, options.moscot_python if seed < options.moscot_seeds else None)
         for seed in range(options.seeds)
-        for name, case in cases(seed)
+        for name in names
     )
     rows = pd.DataFrame([row for some in Parallel(-1)(jobs) for row in some])
     means = rows.groupby(["method", "case"], sort=False).mean()

@@ -143,11 +143,23 @@ def audit(task: Task, method: str) -> Rows:
     return rows
 
 
-def paper_sample() -> MuData:
+def run(path: Path, seed: int, audit_method: str, *arguments: Any) -> Rows:
+    """All the work of one seed. It reads the file itself, since a MuData does not pickle."""
+    rows = []
+    for task in tasks(load(path), seed, *arguments):
+        rows += compare(task)
+        if seed in FROZEN:
+            rows += sweep(task, audit_method) + audit(task, audit_method)
+    return rows
+
+
+def paper_sample(path: Path) -> Path:
     mdata = scwigw.datasets.pbmc_multiome()
     scwigw.pp.qc(mdata)
     scwigw.pp.annotate(mdata)
-    return mdata
+    path.parent.mkdir(parents=True, exist_ok=True)
+    mdata.write(path)
+    return path
 
 
 def main() -> None:
@@ -173,8 +185,8 @@ def main() -> None:
     )
     options = arguments.parse_args()
 
-    mdata = load(options.file) if options.file else paper_sample()
-    counts = mdata["rna"].obs[options.label_key].value_counts().drop(options.without)
+    path = options.file or paper_sample(options.out / "pbmc_multiome.h5mu")
+    counts = load(path)["rna"].obs[options.label_key].value_counts().drop(options.without)
     classes = sorted(counts.index[counts >= sum(options.sizes)])
     print(f"Classes: {', '.join(classes)}", flush=True)
     sizes = {"n_atlas": options.sizes[0], "n_evaluation": options.sizes[1], "classes": classes}
@@ -182,13 +194,9 @@ def main() -> None:
         "use_rep": options.use_rep and dict(zip(("rna", "atac"), options.use_rep, strict=True)),
         "genes": options.genes,
     }
-    splits = [task for seed in FROZEN + FRESH for task in tasks(mdata, seed, options.label_key, sizes, given)]
-    jobs = [delayed(compare)(task) for task in splits]
-    jobs += [
-        delayed(part)(task, options.audit_method) for task in splits if task.seed in FROZEN for part in (sweep, audit)
-    ]
+    jobs = [delayed(run)(path, seed, options.audit_method, options.label_key, sizes, given) for seed in FROZEN + FRESH]
     rows = pd.DataFrame([row for some in Parallel(-1)(jobs) for row in some])
-    report(rows, options.out / f"protocol_{options.file.stem if options.file else 'pbmc_multiome'}")
+    report(rows, options.out / f"protocol_{path.stem}")
 
 
 if __name__ == "__main__":
