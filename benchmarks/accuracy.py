@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -115,8 +116,10 @@ def simple_rival(case: Case) -> np.ndarray:
     return LogisticRegression(max_iter=1000).fit(y[paired], labels[: paired.sum()]).predict(y)
 
 
-def moscot(case: Case, python: str) -> np.ndarray:
-    """Evidence reaches moscot as the joint space of its fused term."""
+def moscot(case: Case, python: str, kept: Path) -> np.ndarray:
+    """Evidence reaches moscot as the joint space of its fused term. It takes minutes, so its answer is `kept`."""
+    if kept.exists():
+        return np.load(kept)
     (x, y), joint, paired = case.embeddings(), None, ~case.scored
     if "genes" in case.options:
         expression, activity = case.shared_genes()
@@ -124,17 +127,20 @@ def moscot(case: Case, python: str) -> np.ndarray:
         joint = axes.transform(expression), axes.transform(activity)
     elif paired.any():
         joint = x, Ridge().fit(scale(y)[paired], x[: paired.sum()]).predict(scale(y))
-    return rivals.moscot(python, x, y, labels_of(case.mdata["rna"]), joint)[0]
+    labels = rivals.moscot(python, x, y, labels_of(case.mdata["rna"]), joint)[0]
+    kept.parent.mkdir(parents=True, exist_ok=True)
+    np.save(kept, labels)
+    return labels
 
 
-def run(name: str, seed: int, python: str | None) -> list[dict[str, Any]]:
+def run(name: str, seed: int, python: str | None, out: Path) -> list[dict[str, Any]]:
     case = next(case for each, case in cases(seed) if each == name)  # made here, since a MuData does not pickle
     evidence, default = "genes" in case.options or "prior" in case.options, ours(case)
     results = {
         "scwigw": default,
         'scwigw, `mode="cell"`': ours(case, mode="cell"),
         '`preset="paper"`': ours(case, preset="paper", prior=None, genes=None),
-        "moscot": moscot(case, python) if python else None,
+        "moscot": moscot(case, python, out / "moscot" / f"{name} {seed}.npy") if python else None,
         "simple rival": simple_rival(case) if evidence else None,
         "without the scaling": ours(case, _paper_scaling),
         "without the search": None if evidence else ours(case, _no_search),
@@ -166,11 +172,11 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--moscot-python", help="the Python of an environment that has moscot")
     arguments.add_argument("--seeds", type=int, default=5)
-    arguments.add_argument("--moscot-seeds", type=int, default=5, help="moscot runs on only the first so many seeds")
+    arguments.add_argument("--moscot-seeds", type=int, default=1, help="moscot runs on only the first so many seeds")
     options = arguments.parse_args()
     names = [name for name, _ in cases(0)]
     jobs = (
-        delayed(run)(name, seed, options.moscot_python if seed < options.moscot_seeds else None)
+        delayed(run)(name, seed, options.moscot_python if seed < options.moscot_seeds else None, options.out)
         for seed in range(options.seeds)
         for name in names
     )

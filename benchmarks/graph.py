@@ -26,9 +26,9 @@ def main() -> None:
 
     figure = Figure((12, 3.6), layout="constrained")
     coarse, fine, sweep = figure.subplots(1, 3)
-    draw_cloud(coarse, case.x, "coarse graph", NODES, 80)
+    draw_cloud(coarse, case.x, "coarse graph", NODES, 80, 1.6)
     coarse.add_collection(LineCollection(case.x[EDGES], colors="0.7", zorder=1))
-    draw_cloud(fine, case.y, "children, joined to their barycenters", np.repeat(NODES, 10), 18)
+    draw_cloud(fine, case.y, "children, joined to their barycenters", np.repeat(NODES, 10), 18, 1.6)
     fine.add_collection(
         LineCollection(np.stack([np.repeat(case.skeleton, 10, axis=0), case.y], axis=1), colors="0.8", zorder=1)
     )

@@ -85,6 +85,8 @@ def draw_sweep(axes: Axes, levels: np.ndarray, cases: list[Refinement], title: s
     axes.set(title=title, xlabel=xlabel, ylabel="objective", ylim=(-3e-9, 1))
 
 
-def draw_cloud(axes: Axes, points: np.ndarray, title: str, colors: np.ndarray, size: float = 5) -> None:
+def draw_cloud(
+    axes: Axes, points: np.ndarray, title: str, colors: np.ndarray, size: float = 5, limit: float = 1.25
+) -> None:
     axes.scatter(*points.T, c=colors, s=size, linewidths=0, zorder=2)
-    axes.set(title=title, aspect="equal", xticks=[], yticks=[], xlim=(-1.45, 1.45), ylim=(-1.45, 1.45))
+    axes.set(title=title, aspect="equal", xticks=[], yticks=[], xlim=(-limit, limit), ylim=(-limit, limit))

@@ -56,7 +56,7 @@ def test_obsp_names_source_rows_and_target_columns(mdata, cells):
     top = pd.DataFrame(mdata.obsp["wigw"].toarray(), mdata.obs_names, mdata.obs_names)
     top, whole = top.loc[mdata["rna"].obs_names, mdata["atac"].obs_names], scwigw.get.coupling(mdata)
     assert mdata.obsp["wigw"].nnz == 10 * mdata["atac"].n_obs
-    pd.testing.assert_series_equal(top.max(), whole.max())
+    np.testing.assert_allclose(top.max(), whole.max())
     np.testing.assert_allclose(whole.sum(), 1 / mdata["atac"].n_obs)
 
 

@@ -44,7 +44,7 @@ def test_a_sample_without_signal_draws_a_warning_and_no_confidence(real_data, ge
 
 
 def test_genes_are_found_in_muons_layout(real_data):
-    mdata = mudata.read_h5mu(real_data / "muon_layout.h5mu")
+    mdata = scwigw.io.read(real_data / "muon_layout.h5mu")
     tl.align(mdata)
     assert mdata.uns["wigw"]["evidence"]["n_genes"] >= 40
     assert mdata.uns["wigw"]["metrics"]["foscttm"] < 0.45

@@ -57,7 +57,7 @@ def test_new_or_renamed_cells_make_it_stale(aligned):
     other.uns["wigw"] = aligned.uns["wigw"]
     with pytest.raises(ValueError, match=r"stale: target cells .*'query-0'"):
         get.coupling(other)
-    with pytest.raises(ValueError, match="stale: source cells"):
+    with pytest.raises(ValueError, match="stale: some of its source cells"):
         tl.transfer(aligned[:100].copy(), "pseudotime")
 
 

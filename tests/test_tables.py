@@ -37,6 +37,7 @@ def file(tmp_path):
         *saved(LABELS, ","),
         LABELS.replace("barcode,cell_type", "Barcode,Cell Type"),
         LABELS.replace("barcode,cell_type\n", ""),
+        LABELS.replace("T n", "T\u00a0n").replace("L2/3", "L2/3\0"),
         LABELS.replace("-1", "").replace("AA", "aa"),
         "depth\tcell_type\nAAG-1\t5\tT naïve\nAAC-1\t6\tL2/3\n",
         "label,cell\nT naïve,AAG-1\nL2/3,AAC-1\nL2/3,AAC-1\n",
@@ -59,6 +60,8 @@ def test_a_legacy_code_page_is_read_with_a_warning(file):
         (LABELS.replace("AA", "GG"), "No barcode"),
         ("barcode,one,two\nAAC-1,a,b\n", "--label-key"),
         ("", "no table"),
+        ("barcode,cell_type\nAAC-1,\n", "no label"),
+        ('barcode,cell_type\nAAC-1,"T\ncell"\n', "line break"),
         (b"PK\x03\x04", "workbook"),
         (b"\x1f\x8b\x08\x00", "cut off"),
     ],
@@ -76,6 +79,8 @@ def test_ambiguous_label_tables_are_named(file, content, message):
         "Gene name,Chromosome,Strand,Start,End\nCD4,1,1,1000,2000\nXIST,X,-1,100000,7000000\n",
         BED.replace("100000\t", "1e+05\t").replace("7000000", "7.000.000"),
         "1\ts\tgene\t1001\t2000\t.\t+\t.\tID=gene:E1;Name=CD4\nX\ts\tgene\t100001\t7000000\t.\t-\t.\tID=E2;Name=XIST\r\n",
+        '1\ts\texon\t1001\t2000\t.\t+\t.\tgene_name "CD4"\r'
+        'X\ts\texon\t100001\t7000000\t.\t-\t.\tgene_name "XIST"'.encode("utf-16"),
     ],
 )
 def test_gene_tables(file, content):

@@ -69,6 +69,8 @@ def read_labels(path: str | PathLike[str], barcodes: pd.Index, label_key: str | 
     labels = labels.where(~labels.isin(_MISSING)).str.normalize("NFC")
     joined = _by_cell(labels.to_frame("label"), rows[labels.index].to_numpy(), barcodes, name)["label"]
     names = joined.dropna().drop_duplicates()
+    if names.empty:
+        raise ValueError(f"{name} has no label for any of the cells; fill its column of labels.")
     if len(alike := names[names.str.casefold().duplicated(keep=False)]):
         raise ValueError(
             f"{name} has labels that differ only in letter case ({listed(alike)}); spell each class one way."

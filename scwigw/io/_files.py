@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -34,8 +35,11 @@ def read(path: str | PathLike[str], *, lazy: bool = False) -> AnnData | MuData:
     try:
         store: Any = zarr.open_group(path, mode="r") if is_zarr else h5py.File(path, "r")
         multimodal, annotated = "mod" in store, "obs" in store
-        if lazy and annotated:
-            return _lazy_mudata(store) if multimodal else _lazy_anndata(store)
+        # mudata 0.4 cannot read the files of early muon, whose modalities do not say what they are.
+        early = multimodal and any("encoding-type" not in store["mod"][name].attrs for name in store["mod"])
+        if annotated and (lazy or early):
+            matrix = _on_disk if lazy else read_elem
+            return _mudata(store, matrix) if multimodal else _anndata(store, matrix)
         if not is_zarr:
             store.close()
         if multimodal:
@@ -53,20 +57,20 @@ def _on_disk(element: Any) -> Any:
     return sparse_dataset(element) if isinstance(element, h5py.Group | zarr.Group) else element
 
 
-def _lazy_anndata(group: Any) -> AnnData:
+def _anndata(group: Any, matrix: Callable[[Any], Any]) -> AnnData:
     parts = {name: read_elem(group[name]) for name in _SMALL_PARTS if name in group}
     if "X" in group:
-        parts["X"] = _on_disk(group["X"])
+        parts["X"] = matrix(group["X"])
     if "layers" in group:
-        parts["layers"] = {name: _on_disk(group["layers"][name]) for name in group["layers"]}
+        parts["layers"] = {name: matrix(group["layers"][name]) for name in group["layers"]}
     if "raw" in group and isinstance(group["raw"], h5py.Group | zarr.Group):
-        parts["raw"] = {"X": _on_disk(group["raw"]["X"]), "var": read_elem(group["raw"]["var"])}
+        parts["raw"] = {"X": matrix(group["raw"]["X"]), "var": read_elem(group["raw"]["var"])}
     return AnnData(**parts)
 
 
-def _lazy_mudata(store: Any) -> MuData:
+def _mudata(store: Any, matrix: Callable[[Any], Any]) -> MuData:
     order = store["mod"].attrs.get("mod-order", list(store["mod"]))
-    mdata = MuData({str(name): _lazy_anndata(store["mod"][name]) for name in order})
+    mdata = MuData({str(name): _anndata(store["mod"][name], matrix) for name in order})
     obs = read_elem(store["obs"])
     if not (obs.index.is_unique and mdata.obs_names.is_unique):
         return mdata  # align names the duplicates

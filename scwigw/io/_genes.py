@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gzip
 import re
 from itertools import islice
 from os import PathLike
@@ -14,9 +13,9 @@ import pandas as pd
 from .._log import listed
 from ..pp._coordinates import COLUMN_NAMES, column_named, intervals, plain
 from ..pp._features import ID_COLUMNS, SYMBOL_COLUMNS, as_texts
-from ._text import open_bytes, read_cells, whole_numbers, with_header
+from ._text import read_cells, read_lines, whole_numbers, with_header
 
-_GTF_LINE = re.compile(rb"[^\t]+\t[^\t]*\t[^\t]+\t\d+\t\d+\t[^\t]*\t[-+.?]\t[^\t]*\t")
+_GTF_LINE = re.compile(r"[^\t]+\t[^\t]*\t[^\t]+\t\d+\t\d+\t[^\t]*\t[-+.?]\t[^\t]*\t")
 _SYMBOL, _ID = (
     re.compile(rf'(?:^|;)\s*(?:{keys})[ =]"*(?:gene:)?([^";]+)') for keys in ("gene_name|Name", "gene_id|ID")
 )
@@ -28,20 +27,14 @@ def read_genes(genes: str | PathLike[str] | pd.DataFrame) -> pd.DataFrame:
     if isinstance(genes, pd.DataFrame):
         headerless = all(isinstance(column, int | np.integer) for column in genes.columns)
         return _standardised(_as_bed(genes) if headerless else genes, "The `genes` table")
-    name = Path(genes).name
-    try:
-        with open_bytes(genes) as file:
-            is_gtf = any(_GTF_LINE.match(line) for line in islice(file, 5000))
-        return _standardised(_read_gtf(genes) if is_gtf else _read_table(genes), name)
-    except (EOFError, gzip.BadGzipFile) as error:
-        raise ValueError(f"{name} is cut off or damaged ({error}); fetch it again.") from None
+    is_gtf = any(_GTF_LINE.match(line) for line in islice(read_lines(genes), 5000))
+    return _standardised(_read_gtf(genes) if is_gtf else _read_table(genes), Path(genes).name)
 
 
 def _read_gtf(path: str | PathLike[str]) -> pd.DataFrame:
     """Gene lines, or else transcripts or exons. It is streamed, since a GTF is mostly lines that we skip."""
-    for feature in (b"\tgene\t", b"\ttranscript\t", b"\texon\t"):
-        with open_bytes(path) as file:
-            rows = [line.decode(errors="replace").lstrip("\ufeff").split("\t") for line in file if feature in line]
+    for feature in ("\tgene\t", "\ttranscript\t", "\texon\t"):
+        rows = [line.split("\t") for line in read_lines(path) if feature in line]
         if rows := [row for row in rows if len(row) >= 9 and row[3].isdigit()]:
             break
     records = [
@@ -66,7 +59,7 @@ def _read_table(path: str | PathLike[str]) -> pd.DataFrame:
     if headers:
         table = with_header(cells, headers[0])
     else:
-        table = _as_bed(cells[cells.iloc[:, min(1, cells.shape[1] - 1)].str.match(r"\d").cummax()])
+        table = _as_bed(cells[cells.iloc[:, 1:3].apply(lambda column: column.str.match(r"\d")).any(axis=1).cummax()])
     table = table.set_axis([plain(column) for column in table.columns], axis=1)
     positions = [column for column in table if column in COLUMN_NAMES["start"] + COLUMN_NAMES["end"]]
     return table.assign(**{column: whole_numbers(table[column], Path(path).name) for column in positions})

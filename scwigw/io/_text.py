@@ -7,46 +7,56 @@ import csv
 import gzip
 import re
 import warnings
+import zlib
 from collections import Counter
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
-from typing import IO
 
 import pandas as pd
 
 MOST_BYTES = 2_000_000_000
 _SEPARATORS = ("\t", ",", ";", "|", " ")
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_COMMENT = re.compile(r'"?(#(?!chr)|sep=|track\s+\w+=|browser\s|```)', re.IGNORECASE)
 _GROUPED = r"\d{1,3}(?:[,.' \u00a0\u202f\u2019]\d{3})+"
 
 
-def open_bytes(path: str | PathLike[str]) -> IO[bytes] | gzip.GzipFile:
-    """The file's content, unpacked if it is gzipped."""
+def read_lines(path: str | PathLike[str]) -> Iterator[str]:
+    """The lines of a text file, gzipped or not, in UTF-8, UTF-16 or, with a warning, Windows-1252."""
     path = Path(path)
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}; check the path.")
-    with path.open("rb") as file:
-        start = file.read(4)
-    if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x89HDF"):
+    with path.open("rb") as raw:
+        magic = raw.read(4)
+    if magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x89HDF"):
         raise ValueError(f"{path.name} is a workbook or another binary file; save the table as CSV (UTF-8).")
-    return gzip.open(path) if start[:2] == b"\x1f\x8b" else path.open("rb")
-
-
-def _decode(content: bytes, name: str) -> str:
-    encoding = next((encoding for mark, encoding in _MARKS.items() if content.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in content[:200]:
-        encoding = "utf-16-le" if content[1:2] == b"\0" else "utf-16-be"
+    opened, warned = gzip.open if magic[:2] == b"\x1f\x8b" else open, False
     try:
-        return content.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        text = content.decode("cp1252", errors="replace")
-        warnings.warn(
-            f"{name} is not UTF-8, so it was read as Windows-1252: line {line} became "
-            f"{text.split(chr(10))[line - 1].strip()[:60]!r}. If that is wrong, save it as CSV (UTF-8).",
-            stacklevel=2,
-        )
-        return text
+        with opened(path, "rb") as raw:
+            encoding = _encoding(raw.read(200))
+        with opened(path, "rt", encoding=encoding, errors="surrogateescape") as file:
+            for number, line in enumerate(file, 1):
+                if not line.isascii() and re.search("[\udc80-\udcff]", line):
+                    line = line.encode(errors="surrogateescape").decode("cp1252", errors="replace")
+                    if not warned:
+                        warnings.warn(
+                            f"{path.name} is not UTF-8, so it was read as Windows-1252: line {number} became "
+                            f"{line.strip()[:60]!r}. If that is wrong, save it as CSV (UTF-8).",
+                            stacklevel=2,
+                        )
+                    warned = True
+                yield line.replace("\0", "").rstrip("\n\x1a")
+    except (EOFError, gzip.BadGzipFile, zlib.error, UnicodeError) as error:
+        raise ValueError(f"{path.name} is cut off or damaged ({error}); fetch it again.") from None
+
+
+def _encoding(start: bytes) -> str:
+    if marked := next((encoding for mark, encoding in _MARKS.items() if start.startswith(mark)), None):
+        return marked
+    if start.count(0) > len(start) / 4:
+        return "utf-16-le" if start[1:2] == b"\0" else "utf-16-be"
+    return "utf-8-sig"
 
 
 def read_cells(path: str | PathLike[str]) -> pd.DataFrame:
@@ -54,25 +64,20 @@ def read_cells(path: str | PathLike[str]) -> pd.DataFrame:
 
     Comments, title rows, blank rows and empty columns are dropped.
     """
-    name = Path(path).name
-    try:
-        with open_bytes(path) as file:
-            content = file.read(MOST_BYTES + 1) if Path(path).stat().st_size <= MOST_BYTES else None
-    except (EOFError, gzip.BadGzipFile) as error:
-        raise ValueError(f"{name} is cut off or damaged ({error}); fetch it again.") from None
-    if content is None or len(content) > MOST_BYTES:
-        raise ValueError(f"{name} is past the limit of {MOST_BYTES // 10**9} GB for a table; keep only what is needed.")
-    lines = re.split(r"\r*\n|\r", _decode(content, name).rstrip("\x1a\0"))
-    numbered = {
-        number: line
-        for number, line in enumerate(lines, 1)
-        if line.strip() and not re.match(r"\"?(#(?!chr)|sep=|track\s+\w+=|browser\s)", line, re.IGNORECASE)
-    }
+    name, numbered, size = Path(path).name, {}, 0
+    for number, line in enumerate(read_lines(path), 1):
+        size += len(line)
+        if size > MOST_BYTES or (number == 1 and Path(path).stat().st_size > MOST_BYTES):
+            raise ValueError(
+                f"{name} is past the limit of {MOST_BYTES // 10**9} GB for a table; keep only what is needed."
+            )
+        if line.strip() and not _COMMENT.match(line):
+            numbered[number] = line.replace("\u00a0", " ")
     separator = _separator(list(numbered.values())[:200])
     try:
         rows = {number: _split(line, separator) for number, line in numbered.items()}
     except csv.Error as error:
-        raise ValueError(f"{name} is not a text table ({error}); save it as CSV (UTF-8).") from None
+        raise ValueError(f"{name} cannot be read as a table: {error}. Save it as CSV, one row a line.") from None
     table = pd.DataFrame(list(rows.values()), index=list(rows), dtype=object).fillna("")
     table = table[(table != "").any(axis=1)]
     # A title fills one cell of its row, and a row of the table at least two.
@@ -84,6 +89,8 @@ def read_cells(path: str | PathLike[str]) -> pd.DataFrame:
 
 def _split(line: str, separator: str) -> list[str]:
     if '"' in line:
+        if line.count('"') % 2 and re.search(f'(^|{re.escape(separator)})"', line):
+            raise csv.Error(f"the quoted cell in {line[:40]!r} runs over a line break")
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     else:
         cells = line.split(None if separator == " " else separator)
@@ -119,7 +126,7 @@ def whole_numbers(cells: pd.Series, name: str) -> pd.Series:
     texts = texts.str.replace(r"[.,]0+$", "", regex=True)
     blank = texts.str.upper().isin(["", "NA", "N/A", "NAN", "#N/A", "NULL"])
     # R writes round numbers as 1e+05. Excel's 1.23E+08 has lost digits.
-    wrong = ~blank & ~texts.str.fullmatch(r"\+?\d+(?:e\+\d\d)?")
+    wrong = ~blank & ~texts.str.fullmatch(r"\+?[0-9]+(?:e\+\d\d)?")
     if wrong.any():
         line = wrong.idxmax()
         raise ValueError(f"{name}, line {line}: {cells[line]!r} is not a whole number; write it out in full digits.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import warnings
 from collections.abc import Mapping
 from copy import deepcopy
 from functools import partial
@@ -132,7 +133,8 @@ def annotate(
 def _import_celltypist() -> ModuleType:
     handlers, level = logging.root.handlers[:], logging.root.level
     try:
-        import celltypist
+        with warnings.catch_warnings():  # importing it would hide every UserWarning, ours too
+            import celltypist
     except ImportError:
         raise ImportError("This needs CellTypist; install it with `pip install celltypist`.") from None
     finally:  # importing it takes over the root logger

@@ -68,6 +68,10 @@ class _Momentum:
         self._w_speed, self._v_speed, self._gradient = np.zeros_like(w), np.zeros_like(v), np.zeros_like(w)
         self._boldness, self._step, self._run = 1.0, np.inf, 0.0
 
+    def brake(self) -> None:
+        """The objective is climbing: a saturated plan answers late, and the momentum has carried it too far."""
+        self._w_speed, self._v_speed = 0.7 * self._w_speed, 0.7 * self._v_speed
+
     def moves(
         self,
         gradient: np.ndarray,
@@ -88,7 +92,7 @@ class _Momentum:
         stiffness = 2.7 * np.linalg.svd(curvature @ spread, compute_uv=False)[0]
         # The curvature says nothing at the product plan, so the change of the logits is bounded as well.
         reach = 4 * np.sqrt(max(float(np.vdot(gradient.T @ weighted, spread)), 0.0))
-        step = self._boldness / max(stiffness, reach, 1e-3 * np.abs(gradient).max(), _TINY)
+        step = self._boldness / max(stiffness, reach, 1e-3 * np.linalg.norm(gradient, axis=1).max(), _TINY)
         self._step = min(step, 1.5 * self._step)
 
         momentum = min(_MOMENTUM, self._run / (self._run + 3))
@@ -158,6 +162,8 @@ def descend(
         slack = min(_SLACK * settings.tol, 0.5 * np.sqrt(settings.tol * size / scale))
         scalings += 1 if residual > max(slack, _FLOAT32_NOISE) else -1
         scalings = min(max(scalings, _SCALINGS[0]), _SCALINGS[-1])
+        if len(merits) > 1 and merit > max(merits[-2], lowest + 0.01 * size):
+            momentum.brake()
         spread = moment(y, columns) - moment(means, a)
         w_move, v_move = momentum.moves(gradient, radius**2 * curvature, spread, variances, correction, residual)
         w, v = w + w_move, v + v_move
