@@ -10,11 +10,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-import matplotlib
 import mudata
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from matplotlib.figure import Figure
 from mudata import MuData
 
 import scwigw
@@ -23,7 +23,6 @@ Out = TypeVar("Out")
 PBMC, CELL_LINES, CORTEX = "pbmc3k_embeddings", "snare_cell_lines_embeddings", "snare_cortex_counts"
 EMBEDDINGS = {"rna": "X_pca", "atac": "X_topics"}
 
-matplotlib.use("Agg")
 warnings.simplefilter("ignore")
 scwigw.settings.quiet = True
 
@@ -68,6 +67,6 @@ def publish(table: pd.DataFrame, path: Path) -> None:
     print(text, flush=True)
 
 
-def save_figure(figure: matplotlib.figure.Figure, path: Path) -> None:
+def save_figure(figure: Figure, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=100)

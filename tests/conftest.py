@@ -51,6 +51,5 @@ def aligned(_aligned_cells):
 
 
 @pytest.fixture(autouse=True)
-def _loud_again():
-    yield
+def _loud():
     scwigw.settings.quiet = False
