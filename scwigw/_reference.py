@@ -76,7 +76,11 @@ def checked_labels(column: pd.Series | None, side: Side) -> pd.Categorical | Non
             f"{column.name!r} has {len(labels.categories):,} classes, past the limit of {MOST_CLASSES}. Name a column "
             "of cell types; carry finer or continuous ones over afterwards with tl.transfer."
         )
-    if (labelled := int((labels.codes >= 0).sum())) < FEWEST_CELLS:
+    if (labelled := int((labels.codes >= 0).sum())) >= FEWEST_CELLS and len(labels.categories) == labelled:
+        raise ValueError(
+            f"{column.name!r} differs for every cell, so it holds no classes; name a column of cell types."
+        )
+    if labelled < FEWEST_CELLS:
         raise ValueError(f"Only {labelled} cells have a {column.name!r}, too few: at least {FEWEST_CELLS} are needed.")
     return labels
 

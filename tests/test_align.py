@@ -134,6 +134,7 @@ def _with_nan(adata):
         (_set("rna", X=lambda adata: adata.X.toarray() - 1), {}, "scaled data"),
         (_set("atac", X=lambda adata: adata.X * 0), {}, "too few"),
         (_set("rna", obs=lambda adata: adata.obs.assign(cell_type="T")), {}, "only one class"),
+        (None, {"label_key": "pseudotime"}, "differs for every cell"),
         (_set("rna", obsm=lambda _: {"e": np.full((500, 3), np.nan)}), {"use_rep": {"rna": "e"}}, "NaN"),
         (_set("rna", obsm=lambda _: {"e": np.ones((500, 3))}), {"use_rep": {"rna": "e"}}, "are the same"),
         (_set("atac", obs_names=lambda _: ["a", "b"] * 250), {}, "duplicate barcodes"),

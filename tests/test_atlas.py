@@ -113,6 +113,11 @@ def test_peaks_called_separately_match_by_overlap_and_another_build_does_not(atl
         tl.align(shifted(query, 3000), atlas=atlas)
 
 
+def test_rna_is_not_taken_for_the_query(atlas, mdata):
+    with pytest.raises(ValueError, match="pass the ATAC cells"):
+        tl.align(mdata["rna"], atlas=atlas)
+
+
 def test_a_few_shared_barcodes_are_taken_as_chance(mdata):
     reference = joined(mdata["rna"][:260], mdata["atac"][240:])
     assert (Atlas.fit(reference).n_pairs, Atlas.fit(reference, paired=True).n_pairs) == (0, 20)

@@ -44,7 +44,7 @@ def test_shares_are_estimated_with_absent_classes():
 
 @pytest.mark.parametrize(
     ("proportions", "expected"),
-    [("uniform", [1 / 3] * 3), ("source", [0.5, 0.3, 0.2]), ({"c2": 3, "c0": 1}, [0.25, 0, 0.75])],
+    [("uniform", [1 / 3] * 3), ("source", [0.5, 0.3, 0.2]), (pd.Series({"c2": 3, "c0": 1}), [0.25, 0, 0.75])],
 )
 def test_given_shares_are_the_couplings(proportions, expected):
     mdata = tl.align(blobs([100, 60, 40], [50, 0, 150], pairs=20), **PAIRS, proportions=proportions, copy=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from typing import Literal, TypeVar
 
+import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
@@ -71,7 +72,7 @@ def align(
         a DataFrame of cells by genes, or a modality's name). By default they are looked for in `data`.
     proportions
         The target's class shares. `"auto"` estimates them from evidence, and without any assumes the source's.
-        Else `"source"`, `"uniform"`, or `{class: share}`, where a class left out is absent.
+        Else `"source"`, `"uniform"`, or `{class: share}` (or a Series), where a class left out is absent.
     preset
         `"paper"` runs the paper's preprocessing, start and solver exactly.
     min_confidence
@@ -119,6 +120,7 @@ def align(
     if atlas is not None and not isinstance(atlas, Atlas):
         raise TypeError("`atlas` must be an Atlas; get one from Atlas.fit or Atlas.load.")
     paper, fitted = preset == "paper", atlas._reference if atlas else None
+    proportions = proportions.to_dict() if isinstance(proportions, pd.Series) else proportions
     check_key("key_added", key_added)
     check_embedding_options(preset, n_comps, random_state)
     _request.check_options(prior, genes, proportions, paper, min_confidence, solver)

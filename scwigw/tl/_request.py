@@ -27,6 +27,7 @@ from .._options import check_choice
 from .._reference import FEWEST_CELLS, Reference, checked_labels
 from .._side import PerModality, Side, check_choices
 from ..io._genes import read_genes
+from ..pp._projection import Projection
 from ..transport import FastSettings, PaperSettings
 from ..transport._problem import refuse_dense
 
@@ -122,6 +123,9 @@ def _check_sides(data: AnnData | MuData, sides: Sides, atlas: Reference | None, 
             raise ValueError("The MuData's own cell names are behind those of its modalities; call .update() on it.")
     if not (atlas and atlas.target):
         target.check()
+    elif _holds_the_genes(target, atlas):
+        # Gene intervals overlap peaks, so expression would pass for accessibility.
+        raise ValueError(f"The features of {target.name!r} are the atlas's genes; pass the ATAC cells as the query.")
     if prior == "pairs" and not (atlas and atlas.target and (atlas.target.partners >= 0).any()):
         coupled = source.adata.obs_names if source and sides.own_source else atlas.cells.names if atlas else []
         if (shared := int(target.adata.obs_names.isin(coupled).sum())) < FEWEST_PAIRS:
@@ -129,6 +133,15 @@ def _check_sides(data: AnnData | MuData, sides: Sides, atlas: Reference | None, 
                 f'prior="pairs" needs at least {FEWEST_PAIRS} cells with one barcode in both modalities, and there '
                 f"are {shared}. Check for suffixes such as '-1', or use genes as evidence."
             )
+
+
+def _holds_the_genes(target: Side, atlas: Reference) -> bool:
+    """Whether a query for an atlas of peaks is made of its genes."""
+    embedder, genes = atlas.target and atlas.target.embedder, atlas.cells.genes
+    if not isinstance(embedder, Projection) or genes.empty:
+        return False
+    names = target.adata.var_names
+    return bool(genes["name"].isin(names).mean() > 0.5 > embedder.features["name"].isin(names).mean())
 
 
 def check_paper_size(sides: Sides, atlas: Reference | None) -> None:
