@@ -1,5 +1,6 @@
 """Sphinx settings. The build runs the notebooks."""
 
+import os
 from importlib.metadata import version as installed
 
 project, author, copyright = "scwigw", "The scwigw developers", "2026, the scwigw developers"
@@ -12,13 +13,14 @@ default_role = "literal"
 autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented"
 autodoc_member_order = "bysource"
-napoleon_use_rtype = False
+napoleon_custom_sections = ["Returns", "Warns"]  # prose, not lists of types
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 2
 nb_execution_mode = "force"
 nb_execution_timeout = 900
 nb_execution_raise_on_error = True
 nb_merge_streams = True
+os.environ["PYTHONWARNINGS"] = "ignore::FutureWarning"  # for the notebooks' kernels
 
 html_theme = "sphinx_book_theme"
 html_title = "scwigw"

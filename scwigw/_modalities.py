@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -19,6 +21,13 @@ _ALIASES = {
     "atac": ("atac", "peaks", "peak", "scatac", "accessibility", "chromatin"),
     "activity": ("activity", "gene_activity", "gene activity", "gene_scores"),
 }
+
+
+def multimodal(modalities: dict[str, AnnData]) -> MuData:
+    """A MuData, without mudata 0.3's notice about its next release, which users could do nothing about."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "From 0.4", FutureWarning)
+        return MuData(modalities)
 
 
 def canonical(name: str) -> str:

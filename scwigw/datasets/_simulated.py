@@ -8,6 +8,7 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
+from .._modalities import multimodal
 from ..transport._threads import spans
 
 _GENE_SPACING, _GENE_LENGTH, _PEAK_LENGTH, _CHROMOSOMES = 100_000, 20_000, 500, 5
@@ -61,7 +62,7 @@ def simulated_multiome(
     atac = AnnData(
         _counts(states, peak_programs, 0.12, rng), obs.copy(), pd.DataFrame({"interval": peaks}, index=peaks)
     )
-    mdata = MuData({"rna": rna, "atac": atac})
+    mdata = multimodal({"rna": rna, "atac": atac})
     mdata.uns["simulated"] = (
         "These counts are simulated by scwigw.datasets.simulated_multiome; no real cell is in them."
     )

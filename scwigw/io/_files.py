@@ -15,6 +15,7 @@ from anndata import AnnData
 from anndata.io import read_elem, sparse_dataset
 from mudata import MuData
 
+from .._modalities import multimodal
 from ._tenx import read_cell_ranger
 
 _SMALL_PARTS = ("obs", "var", "uns", "obsm", "varm", "obsp", "varp")
@@ -70,7 +71,7 @@ def _anndata(group: Any, matrix: Callable[[Any], Any]) -> AnnData:
 
 def _mudata(store: Any, matrix: Callable[[Any], Any]) -> MuData:
     order = store["mod"].attrs.get("mod-order", list(store["mod"]))
-    mdata = MuData({str(name): _anndata(store["mod"][name], matrix) for name in order})
+    mdata = multimodal({str(name): _anndata(store["mod"][name], matrix) for name in order})
     obs = read_elem(store["obs"])
     if not (obs.index.is_unique and mdata.obs_names.is_unique):
         return mdata  # align names the duplicates

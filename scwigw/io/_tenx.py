@@ -16,6 +16,7 @@ from scipy import sparse
 from scipy.io import mmread
 
 from .._log import listed, log
+from .._modalities import multimodal
 from ._barcodes import read_metrics
 
 _MODALITIES = {"rna": "Gene Expression", "atac": "Peaks"}
@@ -51,7 +52,7 @@ def read_cell_ranger(path: Path) -> MuData:
     if "atac" in modalities:
         in_own_folder = ".mtx" in matrix.suffixes and _MATRIX.fullmatch(matrix.parent.name)
         _add_side_files(modalities["atac"], matrix.parents[1] if in_own_folder else matrix.parent, prefix)
-    return MuData(modalities)
+    return multimodal(modalities)
 
 
 def _find_matrix(path: Path) -> tuple[Path, str]:

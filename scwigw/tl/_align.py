@@ -104,8 +104,7 @@ def align(
 
     Warns
     -----
-    ~scwigw.DoubtWarning
-        For each reason to distrust the labels.
+    A :class:`~scwigw.DoubtWarning` for each reason to distrust the labels.
 
     Examples
     --------
