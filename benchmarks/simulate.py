@@ -32,8 +32,8 @@ def resampled_pbmc(n_source: int, n_target: int) -> MuData:
     return MuData(modalities)
 
 
-def write_counts(path: Path, n_cells: int) -> None:
-    """A simulated multiome of the usual width, written in blocks. `datasets.simulated_multiome` is too slow for it."""
+def write_counts(path: Path, n_cells: int, copies: int = 1) -> None:
+    """A simulated multiome of the usual width, `copies` times over. `simulated_multiome` is too slow for this size."""
     rng = np.random.default_rng(0)
     programs = rng.normal(size=(CLASSES, GENES)) * (rng.random((CLASSES, GENES)) < 0.1)
     nearest = np.arange(PEAKS) % GENES
@@ -41,7 +41,8 @@ def write_counts(path: Path, n_cells: int) -> None:
     shares = 1 / np.arange(1, CLASSES + 1)
     classes = rng.choice(CLASSES, n_cells, p=shares / shares.sum())
     obs = pd.DataFrame(
-        {"cell_type": pd.Categorical(classes.astype(str))}, index=[f"cell-{row}" for row in range(n_cells)]
+        {"cell_type": pd.Categorical(np.tile(classes, copies).astype(str))},
+        index=[f"cell-{row}" for row in range(n_cells * copies)],
     )
 
     starts = {"rna": 50_000 * np.arange(GENES), "atac": 50_000 * nearest + 1000 * (np.arange(PEAKS) // GENES)}
@@ -57,9 +58,10 @@ def write_counts(path: Path, n_cells: int) -> None:
             blocks = _blocks(
                 (rates * _PER_CELL[name] / rates.sum(axis=1, keepdims=True)).astype(np.float32), classes, rng
             )
-            write_elem(file["mod"][name], "X", next(blocks))
-            for block in blocks:
-                sparse_dataset(file["mod"][name]["X"]).append(block)
+            counts = sparse.vstack(list(blocks), format="csr")
+            write_elem(file["mod"][name], "X", counts)
+            for _ in range(copies - 1):
+                sparse_dataset(file["mod"][name]["X"]).append(counts)
 
 
 def _blocks(chances: np.ndarray, classes: np.ndarray, rng: np.random.Generator) -> Iterator[sparse.csr_matrix]:

@@ -131,9 +131,9 @@ def counts(_: Any) -> Iterator[Row]:
             f"accuracy {ours['accuracy']:.2f}"
         )
         yield "simulated counts, 12,000 cells, against scanpy's PCA and muon's LSI", "no slower; 3 times", figure
-        write_counts(path, 120_000)
+        write_counts(path, 12_000, copies=10)
         yield (
-            "120,000 such cells from disk, against 12,000",
+            "ten copies of those cells, from disk, against one",
             "12 times; 6 GiB",
             _growth(ours, alone(from_counts, path, True)),
         )
