@@ -15,12 +15,14 @@ from ._atlas_file import read_atlas, write_atlas
 from ._log import log
 from ._modalities import DEFAULT_LABEL_KEY, canonical, check_cells, find_modality, require_column, require_modality
 from ._options import check_embedding_options
-from ._reference import FEWEST_CELLS, Paired, Reference, fit_reference
+from ._reference import Reference, fit_paired, fit_reference
 from ._side import PerModality, Side, check_choices
+from .pp._projection import component_count
 from .transport._landmarks import group_means
 
 # Unrelated 10x samples share a few barcodes in a hundred by chance; multiome data share nearly all.
 PAIRED_SHARE = 0.5
+FEWEST_PAIRS = 3
 
 
 class Atlas:
@@ -59,8 +61,8 @@ class Atlas:
         Parameters
         ----------
         reference
-            RNA cells alone, or a MuData. If that holds the target modality too, its preprocessing is fitted as
-            well, and applied unchanged to each query.
+            RNA cells alone, or a MuData. If that holds the target modality too, its paired cells become
+            evidence for every query.
         label_key
             The `.obs` column of labels. Cells without one are left out.
         paired
@@ -77,7 +79,7 @@ class Atlas:
             source = require_modality(reference, source, "source")
             if (found := find_modality(reference, target)) is not None:
                 other = Side.of(reference, found, use_rep, layer)
-                check_cells(other.adata, found, FEWEST_CELLS)
+                check_cells(other.adata, found, FEWEST_PAIRS)
                 other.check()
         check_choices([source, target], use_rep=use_rep, layer=layer)
         side = Side.of(reference, source, use_rep, layer)
@@ -89,14 +91,14 @@ class Atlas:
         fitted = fit_reference(side, column, paper=paper, n_comps=n_comps, with_genes=True, seed=random_state)
         if other is None:
             return cls(fitted)
-        embedder, (points, usable) = other.fit(paper=paper, n_comps=n_comps, seed=random_state)
         partners = side.adata.obs_names.get_indexer(other.adata.obs_names)
         shared = np.count_nonzero(partners >= 0)
         if paired is None and 0 < shared < PAIRED_SHARE * min(side.adata.n_obs, other.adata.n_obs):
             log.info(f"Only {shared} barcodes are shared, which is taken as chance; pass paired=True if it is not.")
             paired = False
+        n_comps = n_comps or (None if paper else component_count(len(fitted.cells.classes)))
         partners[(fitted.cells.groups[partners] < 0) | (paired is False)] = -1
-        return cls(replace(fitted, target=Paired(embedder, points[usable], partners[usable])))
+        return cls(replace(fitted, target=fit_paired(other, partners, paper=paper, n_comps=n_comps, seed=random_state)))
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Atlas:
@@ -134,9 +136,9 @@ class Atlas:
         reference, side = self._reference, Side(adata, modality, None, layer)
         if canonical(modality) == "rna":
             return side.embed(reference.embedder, reference.cells.embedding.shape[1]).points
-        if canonical(modality) != "atac" or reference.target is None:
+        if canonical(modality) != "atac" or reference.target is None or reference.target.embedder is None:
             raise ValueError(
-                f"The atlas has no preprocessing for {modality!r}; fit it on a MuData with both modalities."
+                f"The atlas has no preprocessing for {modality!r}; fit it on ten or more cells of each modality."
             )
         return side.embed(reference.target.embedder, reference.target.embedding.shape[1]).points
 

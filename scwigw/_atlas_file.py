@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 from anndata.io import read_elem, write_elem
 
+from ._atlas_migration import cells_of_format_1
 from ._reference import Cells, Paired, Reference
 from ._side import Embedder
 from .io._atomic import atomic
 from .pp._projection import Projection
 
-FORMAT, FORMAT_VERSION = "scwigw-atlas", 1
+FORMAT, FORMAT_VERSION = "scwigw-atlas", 2
 
 
 def write_atlas(reference: Reference, path: str | PathLike[str]) -> None:
@@ -41,10 +42,11 @@ def read_atlas(path: str | PathLike[str]) -> Reference:
                     f"{path.name} has format version {version}, and {FORMAT_VERSION} is known here; upgrade scwigw."
                 )
             content = read_elem(file["atlas"])
-        cells = Cells(**{**content["cells"], "genes": pd.DataFrame(content["cells"]["genes"])})
-        if (target := content.get("target")) is not None:
-            target = Paired(_embedder(target["embedder"]), target["embedding"], target["partners"])
         embedder = _embedder(content["embedder"])
+        stored = {**content["cells"], "genes": pd.DataFrame(content["cells"]["genes"])}
+        cells = Cells(**stored) if version > 1 else cells_of_format_1(stored, embedder)
+        if (target := content.get("target")) is not None:
+            target = _paired(target)
         return Reference(content["label_key"], bool(content["paper"]), embedder, cells, content["colors"], target)
     except (OSError, KeyError) as error:
         raise ValueError(
@@ -58,6 +60,12 @@ def _encoded(value: Any) -> Any:
     if isinstance(value, pd.DataFrame):
         return {name: np.asarray(column) for name, column in value.items()}
     return value
+
+
+def _paired(stored: dict[str, Any]) -> Paired:
+    embedder = _embedder(stored["embedder"]) if "embedder" in stored else None
+    peaks = pd.DataFrame(stored["peaks"]) if "peaks" in stored else None
+    return Paired(**{**stored, "embedder": embedder, "peaks": peaks})
 
 
 def _embedder(stored: str | dict[str, Any]) -> Embedder:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,17 +11,19 @@ from scipy import sparse
 from ._log import listed, log
 from ._modalities import MOST_CLASSES, as_labels, check_cells
 from ._side import Embedder, Side
-from ._transfer.genes import expression_model
-from ._transfer.geometry import AXES
-from ._transfer.scaling import Scaling, bounded_sample
+from ._transfer.scaling import AXES, Scaling, bounded_sample
+from ._transfer.states import find_states, log_expression, one_hot
 from .pp._counts import NoCountsError
-from .pp._projection import FITTED_CELLS, Embedded, Projection, choose_genes
+from .pp._features import describe
+from .pp._projection import FITTED_CELLS, Embedded, component_count, per_10k
 from .transport._landmarks import cluster
 
 FEWEST_CELLS = 10
 # Without labels, clusters play the part of classes.
 _UNLABELLED_GROUPS = 16
 _SIGNATURE_CELLS = 100
+#: The most paired cells whose open peaks an atlas keeps. More would teach little more, and make a larger file.
+MOST_GUESTS = 3000
 
 
 @dataclass(frozen=True)
@@ -37,20 +38,26 @@ class Cells:
     #: The name of each class, and the order in which the user lists them; both empty without labels.
     classes: np.ndarray
     order: np.ndarray
-    #: The variable genes, and their expression by class and along the embedding; empty without RNA counts.
+    #: The state of each cell, or -1: a cluster inside its class.
+    states: np.ndarray
+    #: The detected genes, and their log expression in each state; empty without RNA counts.
     genes: pd.DataFrame
-    signatures: np.ndarray
-    slopes: np.ndarray
+    expression: np.ndarray
 
 
 @dataclass(frozen=True)
 class Paired:
     """The atlas's own cells of the target modality."""
 
-    embedder: Embedder
+    #: None if they are too few to fit one on.
+    embedder: Embedder | None
     embedding: np.ndarray
     #: For each of them, its row among the source cells, or -1.
     partners: np.ndarray
+    #: Paired cells that can be embedded along with a query: their rows, the atlas's peaks, and their open ones.
+    guests: np.ndarray | None = None
+    peaks: pd.DataFrame | None = None
+    open_peaks: sparse.csr_matrix | None = None
 
 
 @dataclass(frozen=True)
@@ -89,8 +96,10 @@ def fit_reference(
     side: Side, column: pd.Series | None, *, paper: bool, n_comps: int | None, with_genes: bool, seed: int
 ) -> Reference:
     labels = checked_labels(column, side)
+    if labels is not None and not paper:
+        n_comps = n_comps or component_count(len(labels.categories))
     embedder, embedded = side.fit(paper=paper, n_comps=n_comps, seed=seed)
-    cells = source_cells(side, embedder, embedded, labels, with_genes=with_genes, seed=seed)
+    cells = source_cells(side, embedded, labels, with_genes=with_genes, seed=seed)
     key = None if column is None else str(column.name)
     return Reference(key, paper, embedder, cells, class_colors(side, column, cells))
 
@@ -106,7 +115,7 @@ def class_colors(side: Side, column: pd.Series | None, cells: Cells) -> np.ndarr
 
 
 def source_cells(
-    side: Side, embedder: Embedder, embedded: Embedded, labels: pd.Categorical | None, *, with_genes: bool, seed: int
+    side: Side, embedded: Embedded, labels: pd.Categorical | None, *, with_genes: bool, seed: int
 ) -> Cells:
     used = embedded.usable if labels is None else embedded.usable & (labels.codes >= 0)
     if not used.all():
@@ -122,27 +131,48 @@ def source_cells(
         classes, order = labels.categories.to_numpy(object)[codes], np.argsort(codes)
     if groups.max() < 1:
         raise ValueError(f"The cells of {side.name!r} that have counts form only one class; two are needed.")
-    genes, signatures, slopes = pd.DataFrame(), np.zeros((0, 0)), np.zeros((0, 0))
+    states = states_of(embedded.points, groups, seed)
+    genes, expression = pd.DataFrame(), np.zeros((0, 0))
     if with_genes and not side.peaks:
         try:
-            genes, signatures, slopes = _expression(side, embedder, embedded.points, groups, seed)
+            genes, expression = _expression(side, states, seed)
         except NoCountsError:
             log.info(f"{side.name}: no counts beside the embedding, so genes cannot serve as evidence.")
     return Cells(
-        side.adata.obs_names.to_numpy(object), embedded.points, groups, classes, order, genes, signatures, slopes
+        side.adata.obs_names.to_numpy(object), embedded.points, groups, classes, order, states, genes, expression
     )
 
 
-def _expression(
-    side: Side, embedder: Embedder, embedding: np.ndarray, groups: np.ndarray, seed: int
-) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-    used = np.flatnonzero(groups >= 0)
-    of_each_class = pd.Series(used).groupby(groups[used]).head(_SIGNATURE_CELLS)
-    rows = np.union1d(used[bounded_sample(len(used), FITTED_CELLS, seed)], of_each_class)
-    counts = side.counts
-    if isinstance(embedder, Projection):
-        projection, features = embedder, embedder.locate(counts)
+def states_of(embedding: np.ndarray, groups: np.ndarray, seed: int) -> np.ndarray:
+    states, used = np.full(len(groups), -1), groups >= 0
+    states[used] = find_states(embedding[used], groups[used], seed)
+    return states
+
+
+def _expression(side: Side, states: np.ndarray, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
+    used = np.flatnonzero(states >= 0)
+    of_each_state = pd.Series(used).groupby(states[used]).head(_SIGNATURE_CELLS)
+    rows = np.union1d(used[bounded_sample(len(used), FITTED_CELLS, seed)], of_each_state)
+    totals, start = 0.0, 0
+    for block in side.counts.map(per_10k, "Gene signatures", rows):
+        members = one_hot(states[rows[start : start + block.shape[0]]], states.max() + 1)
+        totals, start = totals + (sparse.csr_matrix(members.T) @ block).toarray(), start + block.shape[0]
+    detected = np.flatnonzero(np.sum(totals, axis=0) > 0)
+    expression = log_expression(np.asarray(totals, float)[:, detected], np.bincount(states[rows]))
+    return describe(side.counts.var.iloc[detected]), expression
+
+
+def fit_paired(side: Side, partners: np.ndarray, *, paper: bool, n_comps: int | None, seed: int) -> Paired:
+    """`partners` gives each cell of `side` its row among the source cells, or -1."""
+    with_peaks = side.use_rep is None and side.peaks and not paper
+    if with_peaks and side.adata.n_obs < FEWEST_CELLS:
+        embedder, points, usable = None, np.zeros((len(partners), 0), np.float32), np.ones(len(partners), bool)
     else:
-        projection, features = choose_genes(counts, rows, paper=False)
-    blocks = counts.map(partial(projection.weigh, features, counts.raw), "Gene signatures", rows)
-    return projection.features, *expression_model(sparse.vstack(blocks, format="csr"), groups[rows], embedding[rows])
+        embedder, (points, usable) = side.fit(paper=paper, n_comps=n_comps, seed=seed)
+    if not with_peaks:
+        return Paired(embedder, points[usable], partners[usable])
+    guests = np.flatnonzero(partners[usable] >= 0)
+    guests = guests[bounded_sample(len(guests), MOST_GUESTS, seed)]
+    blocks = side.counts.read(np.flatnonzero(usable)[guests]) or [sparse.csr_matrix((0, len(side.counts.var)))]
+    open_peaks = sparse.vstack(blocks, format="csr", dtype=bool)
+    return Paired(embedder, points[usable], partners[usable], guests, describe(side.counts.var), open_peaks)

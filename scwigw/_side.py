@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from anndata import AnnData
 from mudata import MuData
+from scipy import sparse
 
 from ._log import listed
 from ._modalities import canonical, read_embedding
@@ -47,12 +48,16 @@ class Side:
         """Raise now what would otherwise stop the embedding later."""
         _ = self.counts if self.use_rep is None else self._given(self.use_rep)
 
-    def fit(self, *, paper: bool, n_comps: int | None, seed: int) -> tuple[Embedder, Embedded]:
+    def fit(
+        self, *, paper: bool, n_comps: int | None, seed: int, guests: sparse.csr_matrix | None = None
+    ) -> tuple[Embedder, Embedded]:
         embedder: Embedder
         if self.use_rep is not None:
             embedder, embedded = self.use_rep, self._given(self.use_rep)
         else:
-            embedder, embedded = fit_projection(self.counts, peaks=self.peaks, paper=paper, n_comps=n_comps, seed=seed)
+            embedder, embedded = fit_projection(
+                self.counts, peaks=self.peaks, paper=paper, n_comps=n_comps, seed=seed, guests=guests
+            )
         if np.ptp(embedded.points, axis=0).max() <= 1e-6 * np.abs(embedded.points[0]).max():
             raise ValueError(
                 f"All cells of {self.name!r} are the same, so there is nothing to align; check the matrix."

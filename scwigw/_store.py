@@ -14,11 +14,11 @@ from scipy import sparse
 
 from ._log import listed
 from .transport import Plan
-from .transport._plan import FactoredPlan, GroupedPlan, MatrixPlan
+from .transport._plan import BlockPlan, FactoredPlan, GroupedPlan, MatrixPlan
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 UNKNOWN = "Unknown"
-_PLANS: dict[str, type] = {"factored": FactoredPlan, "matrix": MatrixPlan, "grouped": GroupedPlan}
+_PLANS: dict[str, type] = {"factored": FactoredPlan, "matrix": MatrixPlan, "grouped": GroupedPlan, "block": BlockPlan}
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Labels:
     names: pd.Categorical
     confidence: np.ndarray
     probabilities: np.ndarray
+    novelty: np.ndarray | None
     colors: np.ndarray
 
 
@@ -53,6 +54,7 @@ def write(data: AnnData | MuData, key: str, outcome: Outcome) -> None:
     entries: list[tuple[Any, str, str, Any]] = [
         (target, "obs", f"{key}_label", labels and labels.names),
         (target, "obs", f"{key}_confidence", labels and labels.confidence),
+        (target, "obs", f"{key}_novelty", labels and labels.novelty),
         (target, "obsm", f"{key}_proba", labels and labels.probabilities),
         (target, "uns", f"{key}_label_colors", labels.colors if labels and len(labels.colors) else None),
         (target, "obsm", f"X_{key}", outcome.target_embedding),
@@ -191,6 +193,15 @@ class Stored:
     @property
     def confidence(self) -> pd.Series:
         return self._of_labels("obs", "confidence")
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        return np.asarray(self._of_labels("obsm", "proba"))
+
+    @property
+    def novelty(self) -> pd.Series:
+        """NaN in a result of format 1, or of the paper's recipe."""
+        return self.target.obs.get(f"{self.key}_novelty", pd.Series(np.nan, self.target.obs_names))
 
     @property
     def colors(self) -> Any:

@@ -11,7 +11,7 @@ from ._store import Stored
 from .transport._plan import GroupedPlan
 from .transport._problem import refuse_dense
 
-__all__ = ["coupling"]
+__all__ = ["coupling", "summary"]
 
 
 def coupling(data: AnnData | MuData, key: str = "wigw") -> pd.DataFrame:
@@ -46,3 +46,45 @@ def coupling(data: AnnData | MuData, key: str = "wigw") -> pd.DataFrame:
         dense = dense[rows]
     dense[rows < 0] = dense[:, columns < 0] = 0
     return pd.DataFrame(dense, index=index, columns=stored.target.obs_names, copy=False)
+
+
+def summary(data: AnnData | MuData, *, key: str = "wigw") -> pd.DataFrame:
+    """A row for each label, with how many cells have it and how far they can be trusted.
+
+    Returns
+    -------
+    The columns `n_cells`, `proportion` and `reference_proportion`; the cells' median `confidence`; the share of
+    them that is `novel` (a novelty above 0.5); and `runner_up`, the cell type that they are most easily confused
+    with, beside its mean `runner_up_probability`.
+
+    Examples
+    --------
+    >>> import scwigw
+    >>> mdata = scwigw.tl.align(scwigw.datasets.simulated_multiome(300), copy=True)
+    >>> int(scwigw.get.summary(mdata)["n_cells"].sum())
+    300
+    """
+    stored = Stored.of(data, key)
+    labels = stored.labels.rename("label")
+    cells = pd.DataFrame(
+        {"confidence": stored.confidence, "novel": (stored.novelty > 0.5).where(stored.novelty.notna())}
+    )
+    groups = cells.astype(float).groupby(labels, observed=False)
+    means = (
+        pd.DataFrame(stored.probabilities, labels.index, stored.names("classes")).groupby(labels, observed=True).mean()
+    )
+    rivals = means.mask(np.equal.outer(means.index.to_numpy(object), means.columns.to_numpy(object)))
+    sizes = groups.size()
+    return pd.DataFrame(
+        {
+            "n_cells": sizes,
+            "proportion": sizes / len(labels),
+            "reference_proportion": stored.record["proportions"]["source"]
+            .reindex(sizes.index.astype(object))
+            .to_numpy(),
+            "confidence": groups["confidence"].median(),
+            "novel": groups["novel"].mean(),
+            "runner_up": rivals.idxmax(axis=1).reindex(sizes.index),
+            "runner_up_probability": rivals.max(axis=1).reindex(sizes.index),
+        }
+    )

@@ -181,8 +181,8 @@ def test_an_interrupt_while_writing_restores_the_last_result(aligned, monkeypatc
 def test_a_solve_that_was_cut_short_warns_before_anything_is_written(mdata):
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "The solver", scwigw.DoubtWarning)
-        with pytest.raises(scwigw.DoubtWarning, match="max_iter=5"):
-            tl.align(mdata, solver=FastSettings(max_iter=5))
+        with pytest.raises(scwigw.DoubtWarning, match="max_iter=1"):
+            tl.align(mdata, solver=FastSettings(tol=0, max_iter=1))
     assert "wigw" not in mdata.uns
 
 

@@ -137,7 +137,7 @@ def test_bad_files_are_named(atlas, tmp_path):
     (tmp_path / "cut.h5").write_bytes(path.read_bytes()[:-1000])
     with pytest.raises(ValueError, match="cut off"):
         Atlas.load(tmp_path / "cut.h5")
-    for attribute, value, message in [("format_version", 2, "upgrade scwigw"), ("format", "other", "not an scwigw")]:
+    for attribute, value, message in [("format_version", 99, "upgrade scwigw"), ("format", "other", "not an scwigw")]:
         with h5py.File(path, "a") as file:
             file.attrs[attribute] = value
         with pytest.raises(ValueError, match=message):

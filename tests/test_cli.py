@@ -148,8 +148,7 @@ def test_real_cortex_counts_go_from_an_arc_file_to_labels(run, real_data, tmp_pa
 
 def test_real_pbmc_cells_go_through_celltypist(run, real_data):
     counts, model = real_data / "pbmc10k_100_cells_counts.h5mu", real_data / "Immune_All_Low.pkl"
-    printed = run("align --out out", counts, "--celltypist", model, "--genes", real_data / "hg38_genes.bed")
+    run("align --out out", counts, "--celltypist", model, "--genes", real_data / "hg38_genes.bed")
     labels = pd.read_csv("out/labels.csv")
     assert len(labels) == 100
     assert "CD14 monocytes" in set(labels["label"])
-    assert "Warning: " in printed

@@ -161,3 +161,56 @@ def test_pairs_and_genes_serve_together(mdata):
     record = mdata.uns["wigw"]
     assert (list(record["evidence"]["used"]), record["evidence"]["n_pairs"]) == (["pairs", "genes"], 40)
     assert record["metrics"]["accuracy"] > 0.95
+
+
+def test_three_pairs_settle_what_geometry_cannot():
+    for seed in range(3):
+        assert accuracy(tl.align(blobs([150, 150], [150, 150], pairs=3, seed=seed), **PAIRS, copy=True)["atac"]) > 0.95
+
+
+def test_a_class_that_the_proportions_leave_out_gets_no_cell_and_its_cells_no_confidence(mdata):
+    tl.align(mdata, proportions={"Type 1": 2, "Type 2": 1})
+    obs = mdata["atac"].obs
+    assert set(obs["wigw_label"]) == {"Type 1", "Type 2"}
+    assert obs["wigw_confidence"][obs["cell_type"] == "Type 4"].max() < 0.5
+
+
+@pytest.mark.parametrize("mode", ["prototype", "cell"])
+def test_labels_and_probabilities_are_the_couplings(mdata, mode):
+    tl.align(mdata, mode=mode)
+    plan, atac = scwigw.get.coupling(mdata), mdata["atac"]
+    plan = plan if mode == "prototype" else plan.groupby(mdata["rna"].obs["cell_type"], observed=True).sum()
+    assert plan.idxmax().tolist() == atac.obs["wigw_label"].tolist()
+    known = (atac.obs["wigw_novelty"] < 0.01).to_numpy()
+    assert known.mean() > 0.5
+    np.testing.assert_allclose(atac.obsm["wigw_proba"][known], (plan / plan.sum()).T[known], atol=0.02)
+
+
+@pytest.fixture(scope="module")
+def deep():
+    """Simulated: thousands of open peaks a cell, and two batches that differ in every peak."""
+    mdata = scwigw.datasets.simulated_multiome(900, n_genes=1500, n_peaks=12_000, n_classes=8, random_state=1)
+    rng, atac = np.random.default_rng(0), mdata["atac"][450:]
+    means = atac.to_df().groupby(atac.obs["cell_type"], observed=True).transform("mean").to_numpy()
+    batches = np.exp(0.3 * rng.normal(size=(2, atac.n_vars)))[np.arange(atac.n_obs) % 2]
+    return mdata["rna"][:450], AnnData(rng.poisson(3 * means * batches).astype(np.float32), atac.obs, atac.var)
+
+
+@pytest.mark.parametrize("kept", [["Type 3"], ["Type 2", "Type 5"], ["Type 1", "Type 2", "Type 4", "Type 7"]])
+def test_deep_counts_with_a_batch_effect_leave_absent_classes_empty(deep, kept):
+    rna, atac = deep
+    mdata = tl.align(joined(rna, atac[atac.obs["cell_type"].isin(kept)]), copy=True)
+    assert accuracy(mdata["atac"]) > 0.97
+    assert not len(mdata.uns["wigw"]["warnings"])
+
+
+def test_genes_find_the_classes_that_the_reference_lacks(deep):
+    (rna, atac), lacking = deep, ["Type 2", "Type 3", "Type 4"]
+    with pytest.warns(DoubtWarning, match=r"\d+ cells .* resemble nothing") as caught:
+        mdata = tl.align(joined(rna[~rna.obs["cell_type"].isin(lacking)], atac), copy=True)
+    obs = mdata["atac"].obs
+    new = obs["cell_type"].isin(lacking)
+    assert sum(each.category is DoubtWarning for each in caught) == 1
+    assert (obs["wigw_confidence"][new] < 0.5).mean() > 0.75
+    assert (obs["wigw_novelty"][~new] > 0.5).mean() < 0.02
+    assert scwigw.get.summary(mdata)["novel"].max() > 0.2

@@ -64,7 +64,7 @@ def test_new_or_renamed_cells_make_it_stale(aligned):
 def test_a_missing_or_newer_result_is_named(mdata, aligned):
     with pytest.raises(ValueError, match=r"run scwigw\.tl\.align"):
         get.coupling(mdata)
-    aligned.uns["wigw"] = {**aligned.uns["wigw"], "format_version": 2}
+    aligned.uns["wigw"] = {**aligned.uns["wigw"], "format_version": 99}
     with pytest.raises(ValueError, match="upgrade"):
         get.coupling(aligned)
 
@@ -81,3 +81,21 @@ def test_an_atlas_of_format_one_still_opens(request):
     atlas, saved = scwigw.Atlas.load(folder / "atlas_v1.h5"), mudata.read_h5mu(folder / "result_v1.h5mu")
     np.testing.assert_allclose(atlas.transform(saved["atac"], "atac"), saved["atac"].obsm["X_atlas"], atol=1e-5)
     assert tl.align(saved["atac"], atlas=atlas, copy=True).uns["wigw"]["metrics"]["accuracy"] > 0.75
+
+
+def test_the_summary_has_a_row_for_each_label(aligned):
+    table, obs = get.summary(aligned), aligned["atac"].obs
+    assert table["n_cells"].to_dict() == obs["wigw_label"].value_counts().to_dict()
+    assert table.loc["Type 2", "confidence"] == pytest.approx(
+        obs["wigw_confidence"][obs["wigw_label"] == "Type 2"].median()
+    )
+    assert table.loc["Type 2", "runner_up"] == "Type 1"
+
+
+def test_an_atlas_of_format_one_keeps_its_genes_and_can_be_saved_again(request, tmp_path):
+    folder = request.path.parent / "formats"
+    scwigw.Atlas.load(folder / "atlas_v1.h5").save(tmp_path / "atlas.h5")
+    saved = mudata.read_h5mu(folder / "result_v1.h5mu")
+    query = tl.align(saved["atac"], atlas=scwigw.Atlas.load(tmp_path / "atlas.h5"), prior="genes", copy=True)
+    assert query.uns["wigw"]["metrics"]["accuracy"] > 0.75
+    assert get.summary(saved)["novel"].isna().all()

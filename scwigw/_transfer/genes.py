@@ -1,162 +1,149 @@
-"""Evidence from genes: a class's marker genes are also open in its ATAC cells."""
+"""Evidence from genes: the peaks near a cell type's markers are open in its ATAC cells.
+
+A cell of state s scores z ~ N(slope (place_s - mean place), noise / depth + misfit). The places are fixed by the
+reference. Only the proportions, the slope and the two variances are fitted, so a state that the query lacks cannot
+drift onto the substructure of another.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import softmax
 
-from ..transport._landmarks import group_means
-from ..transport._problem import moment
-from .evidence import RESAMPLES, permutation_p_value
-from .mixture import Classifier
-from .scaling import cosines, rms, uniform
-from .scene import Scene
+from ..transport._landmarks import cluster, group_means
+from .discriminant import Discriminant, softmax
+from .evidence import Evidence, in_chunks, tempered
+from .novelty import USUAL_SLOPE, compare_clusters, fitted_slope
+from .profiles import Profiles, Scores
+from .scaling import Scaling, axis_count, rms
+from .states import ReferenceCells
 
-#: The weight of a cell's gene scores beside its own embedding.
-SCORE_WEIGHT = 0.7
-# Accessibility follows expression only loosely, so strong markers are trusted less than in proportion.
-_COMPRESSION = 0.6
-_STEPS = 7
-_CLIP = 10.0
-
-
-def expression_model(
-    expression: sparse.csr_matrix, classes: np.ndarray, embedding: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Standardised expression by class, and its slopes along the embedding, which see inside classes.
-
-    A class's signature is its mean, shrunk where it has too few cells to tell.
-    """
-    masses, sizes = uniform(len(classes)), np.bincount(classes)
-    means, squares = (group_means(values, masses, classes) for values in (expression, expression.power(2)))
-    centre = sizes @ means / sizes.sum()
-    variance = np.maximum(sizes @ squares / sizes.sum() - centre**2, 1e-12)
-    signatures = (means - centre) / np.sqrt(variance)
-    noise = ((squares - means**2) / variance).sum(axis=1) / np.maximum(sizes - 1, 1)
-    noise[sizes == 1] = np.inf
-    signatures *= np.clip(1 - noise / np.maximum((signatures**2).sum(axis=1), 1e-12), 0.1, 1)[:, None]
-    centred = embedding - masses @ embedding
-    slopes = np.linalg.lstsq(centred.T @ centred, (expression.T @ centred).T, rcond=1e-8)[0] / np.sqrt(variance)
-    return signatures, slopes
+# Larger pools average out more noise; smaller ones keep rare cell types apart.
+_POOL_DEPTH, _MOST_POOLS = 3500, 400
+# The weight of the scores beside the embedding when cells are pooled. More lets the scores' noise form pools.
+_SCORE_WEIGHT = 0.3
+# The share of the proportions that the whole sample's profile decides. More holds sorted samples in place.
+_LOCATION_WEIGHT = 0.2
+_NAMING_STEPS = 15
+# More steps, or more strays, bring out rare cell types, and also let noise split common ones.
+_CELL_STEPS, _STRAYS = 4, 0.04
+_REPLICATES = 6
+_FIRMNESS = 25.0
 
 
-def _expected_activity(expression: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    compressed = np.sign(expression) * np.abs(expression) ** _COMPRESSION
-    # Centred over genes, or a class with many markers would stand for sequencing depth.
-    return (compressed - compressed[:, seen].mean(axis=1, keepdims=True)) * seen
+class GeneData(NamedTuple):
+    profiles: Profiles
+    #: The sample's values in the profiles' features.
+    values: sparse.csr_matrix
+    #: Of all query cells.
+    scores: Scores
 
 
 @dataclass(frozen=True)
-class GeneScorer:
-    """Projects a cell's standardised gene activity on the span of the class signatures."""
+class _ScoreModel:
+    places: np.ndarray
+    proportions: np.ndarray
+    slope: float
+    noise: float
+    misfit: float
 
-    mean: np.ndarray
-    scale: np.ndarray
-    #: Classes by genes, and an orthonormal basis of their differences, genes by axes.
-    signatures: np.ndarray
-    basis: np.ndarray
+    def log_likelihood(self, scores: Scores) -> np.ndarray:
+        means = (self.slope * (self.places - self.proportions @ self.places)).astype(np.float32)
+        precision = 1 / (self.noise / scores.depth + self.misfit)
+        return (scores.points @ means.T - 0.5 * (means**2).sum(axis=1)) * precision[:, None].astype(np.float32)
 
-    @classmethod
-    def fit(cls, signatures: np.ndarray, activity: sparse.csr_matrix) -> GeneScorer:
-        mean, square = (np.asarray(values.mean(axis=0), float).ravel() for values in (activity, activity.power(2)))
-        spread = np.sqrt(np.maximum(square - mean**2, 0))
-        seen = spread > 1e-6 * spread.max()
-        signatures = _expected_activity(signatures, seen)
-        basis = np.linalg.svd(signatures - signatures.mean(axis=0), full_matrices=False)[2][: len(signatures) - 1].T
-        return cls(mean, seen / np.where(seen, spread, 1), signatures, basis)
+    def membership(self, by_embedding: np.ndarray, scores: Scores, strays: float) -> np.ndarray:
+        """A cell's own scores times what its place in the embedding says, which `strays` of the cells defy."""
+        return softmax(np.log(by_embedding + np.float32(strays / len(self.places))) + self.log_likelihood(scores))
 
-    def project(self, activity: sparse.csr_matrix, loadings: np.ndarray) -> np.ndarray:
-        capped = activity.copy()
-        capped.data = np.minimum(capped.data, (self.mean + _CLIP / np.maximum(self.scale, 1e-12))[capped.indices])
-        loadings = loadings * self.scale[:, None]
-        return capped @ loadings.astype(np.float32) - self.mean @ loadings
-
-    def __call__(self, activity: sparse.csr_matrix) -> np.ndarray:
-        return self.project(activity, self.basis)
+    def centred_on(self, membership: np.ndarray, depth: np.ndarray) -> _ScoreModel:
+        return replace(self, proportions=depth @ membership / depth.sum())
 
 
-@dataclass(frozen=True)
-class GeneEvidence:
-    """The gene activity of the target sample, whose own scaled embedding is `embedding`."""
+def gene_evidence(
+    reference: ReferenceCells,
+    x: np.ndarray,
+    embedding: np.ndarray,
+    sample: np.ndarray,
+    genes: GeneData,
+    paired: np.ndarray | None,
+    rng: np.random.Generator,
+) -> tuple[Evidence, bool]:
+    """Also says whether the genes do better than chance. `paired` is the embedding of any paired cells."""
+    scaling = Scaling.fit(embedding[sample], axis_count(reference.n_types))
+    y = scaling(embedding).astype(np.float32)
+    points, scores = y[sample], _rows(genes.scores, sample)
+    model, fitted = _average_of_replicates(points, scores, genes.profiles, rng)
+    discriminant = Discriminant.fit(points, fitted)
+    strays = _STRAYS / 20  # the rare states have found their cells by now
 
-    scorer: GeneScorer
-    activity: sparse.csr_matrix
-    embedding: np.ndarray
-    #: The activity expected of each source landmark.
-    state_profiles: np.ndarray
-    #: Cell scores and class positions: from all genes first, then from random halves of them.
-    views: list[tuple[np.ndarray, np.ndarray]]
-    name: str = "genes"
+    def call(span: slice) -> np.ndarray:
+        return tempered(reference.by_type(model.membership(discriminant(y[span]), _rows(genes.scores, span), strays)))
 
-    @classmethod
-    def build(
-        cls,
-        scorer: GeneScorer,
-        activity: sparse.csr_matrix,
-        embedding: np.ndarray,
-        state_expression: np.ndarray,
-        seed: int,
-    ) -> GeneEvidence:
-        kept = np.random.default_rng(seed).random((1 + RESAMPLES, len(scorer.basis), 1)) < 0.5
-        kept[0] = True
-        loadings = list(kept * scorer.basis)
-        scores = np.hsplit(scorer.project(activity, np.hstack(loadings)), len(loadings))
-        centred = (view - view.mean(axis=0) for view in scores)
-        views = [(view / rms(view), scorer.signatures @ axes) for view, axes in zip(centred, loadings, strict=True)]
-        return cls(scorer, activity, embedding, _expected_activity(state_expression, scorer.scale > 0), views)
-
-    def votes(self, scene: Scene, resample: int | None = None) -> np.ndarray:
-        """A mixture whose class means in the scores are tied to the signatures, which keeps the names in place."""
-        scores, positions = self.views[0 if resample is None else 1 + resample]
-        points, own = np.hstack([self.embedding, SCORE_WEIGHT * scores]), self.embedding.shape[1]
-
-        def tie(means: np.ndarray, shares: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-            moves = _fitted(positions, means[:, own:], shares) - means[:, own:]
-            dragged = moves @ np.linalg.solve(covariance[own:, own:], covariance[own:, :own])
-            return means + np.hstack([dragged, moves])
-
-        # The start supposes that a fifth of the scores' variance lies between classes.
-        shares = scene.source_shares
-        means = positions - shares @ positions
-        means *= np.sqrt(0.2) / rms(means, shares)
-        weights = np.linalg.solve(scores.T @ scores / len(scores) + 1e-4 * np.eye(scores.shape[1]), means.T)
-        membership = softmax(scores @ weights - 0.5 * (means * weights.T).sum(axis=1) + np.log(shares), axis=1)
-        for _ in range(_STEPS):
-            membership = Classifier.fit(points, membership, adjust=tie)(points)
-        return membership
-
-    def _loadings(self, points: np.ndarray) -> np.ndarray:
-        """Genes by axes: the covariance of the standardised activity with the points."""
-        return self.scorer.scale[:, None] * (self.activity.T @ (points - points.mean(axis=0)))
-
-    def cross(self, scene: Scene) -> np.ndarray:
-        """(X'R)(G'Y), for expression R and activity G."""
-        states = scene.states.points - scene.states.masses @ scene.states.points
-        return moment(states, scene.states.masses, self.state_profiles) @ self._loadings(scene.y)
-
-    def likeness(self, scene: Scene, shares: np.ndarray) -> np.ndarray:
-        """Compared over all genes, since a new class shows in markers that no signature has."""
-        member, scorer = scene.clusters.member, self.scorer
-        profiles = (group_means(self.activity, uniform(len(member)), member) - scorer.mean) * scorer.scale
-        signatures = np.vstack([scorer.signatures, self.state_profiles]) - shares @ scorer.signatures
-        noise = (scorer.scale > 0).sum() / np.bincount(member)
-        power = (profiles**2).sum(axis=1)
-        signal = np.maximum(power - noise, 0.2 * power) + 1e-12
-        likeness = cosines(profiles, signatures).max(axis=1) * np.sqrt(power / signal)
-        # A cluster near the average cell shows too little to be called new, so it leans on the distinct ones.
-        doubt = 0.1 * signal.max()
-        return (likeness * signal + np.average(likeness, weights=signal) * doubt) / (signal + doubt)
-
-    def p_value(self, scene: Scene, rng: np.random.Generator) -> float:
-        loadings, seen = self._loadings(self.embedding), self.scorer.scale > 0
-        return permutation_p_value((self.scorer.signatures.T * np.sqrt(scene.source_shares))[seen], loadings[seen], rng)
+    membership = model.membership(discriminant(points, fitted), scores, strays)
+    probabilities = in_chunks(call, len(y))
+    probabilities[sample] = tempered(reference.by_type(membership))
+    novelty, informative = compare_clusters(y, sample, membership, scores, genes.values, genes.profiles, rng)
+    on_pairs = None if paired is None else tempered(reference.by_type(discriminant(scaling(paired))))
+    return Evidence(
+        probabilities, novelty, membership @ reference.state_means(x), 1.0, on_pairs, _FIRMNESS
+    ), informative
 
 
-def _fitted(positions: np.ndarray, means: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """The positions, centred and scaled to come closest to the means."""
-    centred = positions - shares @ positions
-    gain = shares @ (means * centred).sum(axis=1) / max(shares @ (centred**2).sum(axis=1), 1e-12)
-    return max(gain, 0.0) * centred
+def _rows(scores: Scores, rows: slice | np.ndarray) -> Scores:
+    return Scores(scores.points[rows], scores.depth[rows])
+
+
+def _average_of_replicates(
+    y: np.ndarray, scores: Scores, profiles: Profiles, rng: np.random.Generator
+) -> tuple[_ScoreModel, np.ndarray]:
+    """State memberships, averaged over copies of the scores that are distorted by as much as the model misfits."""
+    even = scores.points * np.sqrt(scores.depth)[:, None]
+    joint = np.hstack([y, _SCORE_WEIGHT * even / rms(even)])
+    n_pools = int(np.clip(scores.depth.sum() / _POOL_DEPTH, 4, max(min(len(y) // 5, _MOST_POOLS), 4)))
+    poolings = [_pools(joint, n_pools, rng) for _ in range(_REPLICATES)]
+    model = _name_pools(scores, poolings[0], profiles)[0]
+
+    # Misfit is shared by similar cells, so it is drawn as a random linear function of the embedding.
+    error = np.sqrt(model.misfit + model.noise * y.shape[1] / scores.depth.sum())
+    draws = error * rng.standard_normal((_REPLICATES // 2, y.shape[1], scores.points.shape[1]), np.float32)
+    total, slopes = np.zeros((len(y), len(profiles.places)), np.float32), []
+    for pools, distortion in zip(poolings, [*draws, *-draws], strict=True):
+        distorted = Scores((scores.points + y @ distortion).astype(np.float32), scores.depth)
+        named, membership = _name_pools(distorted, pools, profiles)
+        replicate = replace(model, slope=named.slope)
+        for _ in range(_CELL_STEPS):
+            by_embedding = Discriminant.fit(y, membership)(y, membership)
+            membership = replicate.centred_on(membership, scores.depth).membership(by_embedding, distorted, _STRAYS)
+        total += membership / _REPLICATES
+        slopes.append(named.slope)
+    return replace(model, slope=float(np.mean(slopes))).centred_on(total, scores.depth), total
+
+
+def _pools(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    return np.unique(cluster(points, count, rng, rough=True), return_inverse=True)[1]
+
+
+def _name_pools(scores: Scores, pools: np.ndarray, profiles: Profiles) -> tuple[_ScoreModel, np.ndarray]:
+    """Expectation-maximisation on the mean scores of pools of similar cells; also each cell's membership."""
+    pooled, weights = group_means(scores.points, scores.depth, pools), np.bincount(pools) / len(pools)
+    places, located = profiles.places, softmax(profiles.location)
+    proportions, slope, variance = located, USUAL_SLOPE, float((weights @ pooled**2).mean()) + 1e-20
+    for _ in range(_NAMING_STEPS):
+        means = slope * (places - proportions @ places)
+        distances = (pooled**2).sum(axis=1, keepdims=True) - 2 * pooled @ means.T + (means**2).sum(axis=1)
+        membership = softmax(np.log(proportions + 1e-9) - distances / (2 * variance))
+        found = weights @ membership
+        centred = places - found @ places
+        covariance = weights @ (pooled * (membership @ centred)).sum(axis=1)
+        slope = fitted_slope(covariance, found @ (centred**2).sum(axis=1), places)
+        variance = weights @ (membership * distances).sum(axis=1) / pooled.shape[1] + 1e-20
+        proportions = found + _LOCATION_WEIGHT * (located - found)
+
+    departures = ((scores.points - pooled[pools]) ** 2).mean(axis=1)
+    noise = float(scores.depth @ departures) / max(len(pools) - len(pooled), 1) + 1e-12
+    misfit = max(float(variance - noise * weights @ (1 / np.bincount(pools, scores.depth))), 0.0)
+    return _ScoreModel(places, proportions, slope, noise, misfit), membership[pools]

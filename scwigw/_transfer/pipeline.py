@@ -1,160 +1,143 @@
-"""A whole transfer: scale, orient, estimate the shares, couple, and call the cells."""
+"""From two embeddings to labels: weigh the evidence, couple, and read the labels off the coupling."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ..transport import FastSettings
-from ..transport._landmarks import class_landmarks, find_landmarks, group_means
-from .confidence import Calls, Doubts, call_cells
-from .coupling import SETTINGS, Coupling, couple
-from .evidence import Evidence, PairEvidence, orient_by_evidence
-from .genes import SCORE_WEIGHT, GeneEvidence, GeneScorer
-from .geometry import AXES, orient_by_geometry
-from .mixture import Known, one_hot
-from .scaling import Scaling, rms, sphere_power, uniform
-from .scene import Scene
+from .coupling import SETTINGS, Coupling, couple_cells, couple_types
+from .evidence import Evidence, beats_shuffling
+from .genes import GeneData, gene_evidence
+from .geometry import Ambiguity, geometry_evidence
+from .joint import place_query
+from .pairs import Pairs, combine, pair_evidence
+from .scaling import Scaling, axis_count, sphere_power
+from .states import ReferenceCells, one_hot
 
-_MOST_AXES = 50
-_EVIDENCE_AXES = 25
-# An absent class keeps this share, since a coupling needs positive masses.
-_LEAST_SHARE = 1e-6
 #: The most confidence that evidence no better than noise can give.
-FEEBLE_CONFIDENCE = 0.45
-
-
-class Pairs(NamedTuple):
-    """Cells in both embeddings. `classes` is -1 where a cell has none."""
-
-    source: np.ndarray
-    target: np.ndarray
-    classes: np.ndarray
-    #: Their rows in the target, if they are part of it.
-    rows: np.ndarray | None = None
-
-
-class Genes(NamedTuple):
-    scorer: GeneScorer
-    #: Gene activity of the target sample.
-    activity: sparse.csr_matrix
-    #: The scorer's result for all target cells.
-    scores: np.ndarray
-    #: Standardised expression as a linear function of the centred source embedding.
-    slopes: np.ndarray
+FEEBLE_TRUST = 0.45
+# Fewer pairs than this are helped by geometry when there are no genes. More would cost time and gain nothing.
+_FEW_PAIRS = 40
+# A permutation test says nothing on fewer pairs.
+_TESTED_PAIRS = 12
+# Pairs can use more axes than genes, since they tell which are noise.
+_PAIR_AXES = 30
 
 
 @dataclass(frozen=True)
 class Task:
     """Two unscaled embeddings, and what is known beside them."""
 
-    source: np.ndarray
-    #: The class of each source cell: 0, 1, ..., none empty.
-    classes: np.ndarray
-    target: np.ndarray
-    #: The bounded sample of target rows that everything is fitted on.
+    reference: ReferenceCells
+    query: np.ndarray
+    #: The bounded sample of query rows that everything is fitted on.
     sample: np.ndarray
     #: The cells that each side's scaling is fitted on.
-    source_basis: np.ndarray
-    target_basis: np.ndarray
+    reference_basis: np.ndarray
+    query_basis: np.ndarray
     pairs: Pairs | None = None
-    genes: Genes | None = None
+    genes: GeneData | None = None
+
+
+class Calls(NamedTuple):
+    codes: np.ndarray
+    confidence: np.ndarray
+    probabilities: np.ndarray
+    #: None under the paper's recipe, which has no notion of it.
+    novelty: np.ndarray | None
 
 
 @dataclass(frozen=True)
 class Transfer:
     calls: Calls
     coupling: Coupling
-    #: The class shares that the coupling was given.
-    shares: np.ndarray
-    #: Takes source cells to the joint embedding.
-    source_map: tuple[Scaling, np.ndarray, np.ndarray]
-    target_embedding: np.ndarray
-    doubts: Doubts | None = None
+    #: The mass of each cell type in the coupling.
+    proportions: np.ndarray
+    #: Takes reference cells to the joint embedding.
+    reference_map: Scaling
+    query_embedding: np.ndarray
+    #: The kinds of evidence that a test could not tell from noise.
     feeble: tuple[str, ...] = ()
-
-    def embed_source(self, cells: np.ndarray) -> np.ndarray:
-        scaling, centre, axes = self.source_map
-        return ((scaling(cells) - centre) @ axes).astype(np.float32)
+    #: Set if the names rest on geometry alone.
+    ambiguity: Ambiguity | None = None
 
 
 def transfer(
-    task: Task, *, prototypes: bool, shares: np.ndarray | None, settings: FastSettings | None, seed: int
+    task: Task, *, prototypes: bool, proportions: np.ndarray | None, settings: FastSettings | None, seed: int
 ) -> Transfer:
-    """Without `shares`, evidence estimates them, and geometry assumes the source's."""
-    rng = np.random.default_rng(seed)
-    scaling, scene, y, evidence = _set_scene(task, rng, seed)
-    if evidence:
-        bearing = orient_by_evidence(scene, evidence, rng)
-        shares = _positive(bearing.membership.mean(axis=0) if shares is None else shares)
-    else:
-        assumed, shares = shares is None, _positive(scene.source_shares if shares is None else shares)
-        bearing = orient_by_geometry(scene, task.source, task.target[task.sample], shares, rng, assumed=assumed)
+    """Without `proportions`, evidence estimates them, and geometry starts from the reference's."""
+    reference, sample, rng, settings = task.reference, task.sample, np.random.default_rng(seed), settings or SETTINGS
+    n_axes = axis_count(reference.n_types)
+    reference_map = Scaling.fit(task.reference_basis, n_axes, sphere=sphere_power(task.reference_basis))
+    query_map = Scaling.fit(task.query_basis, max(n_axes, _PAIR_AXES), sphere=sphere_power(task.query_basis))
+    x, y = reference_map(reference.embedding), query_map(task.query)
+    pairs = task.pairs and task.pairs.bounded(seed)
+    scaled = pairs and pairs._replace(reference=reference_map(pairs.reference), query=query_map(pairs.query))
+    evidence, feeble, ambiguity = _weigh_evidence(task, x, y, pairs, scaled, proportions, rng)
 
-    a = scene.masses(shares)
-    coupling = couple(scene, y, bearing, a, prototypes=prototypes, settings=settings or SETTINGS, rng=rng)
-    masses = coupling.plan._restricted(task.sample).push(one_hot(task.classes, scene.n_classes))
-    calls, doubts = call_cells(scene, y, masses, bearing)
-    if evidence and len(bearing.feeble) == len(evidence):
-        calls.confidence[:] *= FEEBLE_CONFIDENCE
-        calls.probabilities[:] += (1 - FEEBLE_CONFIDENCE) * (1 / scene.n_classes - calls.probabilities)
-    if task.pairs is not None and task.pairs.rows is not None and "pairs" not in bearing.feeble:
-        rows, classes = task.pairs.rows[task.pairs.classes >= 0], task.pairs.classes[task.pairs.classes >= 0]
-        calls.codes[rows], calls.confidence[rows] = classes, 1
-        calls.probabilities[rows] = one_hot(classes, scene.n_classes)
-    centre = a @ scene.x
-    source_axes, target_axes = joint_axes(scene.x - centre, a, scene.y, coupling.cross)
-    embedding = (y @ target_axes).astype(np.float32)
-    return Transfer(calls, coupling, shares, (scaling, centre, source_axes), embedding, doubts, bearing.feeble)
+    coupling, probabilities = couple_types(reference, x, y, sample, evidence.probabilities, proportions, settings)
+    embedding = place_query(reference, x, y, sample, probabilities, evidence.positions)
+    if not prototypes:
+        coupling = couple_cells(reference, x, embedding, probabilities, coupling, settings, rng)
+    calls = _call_cells(probabilities, evidence)
+    return Transfer(calls, coupling, probabilities.mean(axis=0), reference_map, embedding, feeble, ambiguity)
 
 
-def joint_axes(x: np.ndarray, a: np.ndarray, y: np.ndarray, cross: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs of axes that the cross moment joins, each pair scaled to the variance that it shares."""
-    left, strengths, right = np.linalg.svd(cross, full_matrices=False)
-    kept = max(int((strengths > 1e-6 * strengths[0]).sum()), 1)
-    left, right, spread = left[:, :kept], right[:kept].T, np.sqrt(strengths[:kept] / (strengths.sum() or 1.0))
-    source_spread, target_spread = np.sqrt(a @ (x @ left) ** 2), (y @ right).std(axis=0)
-    return left * spread / np.maximum(source_spread, 1e-6), right * spread / np.maximum(target_spread, 1e-6)
+def _weigh_evidence(
+    task: Task,
+    x: np.ndarray,
+    y: np.ndarray,
+    pairs: Pairs | None,
+    scaled: Pairs | None,
+    proportions: np.ndarray | None,
+    rng: np.random.Generator,
+) -> tuple[Evidence, tuple[str, ...], Ambiguity | None]:
+    """All evidence as one, the kinds that are no better than noise, and the doubts of geometry alone."""
+    reference, sample, feeble = task.reference, task.sample, []
+    # Streams of their own, so that adding one kind of evidence does not change the luck of another.
+    for_genes, for_pairs, for_geometry = rng.spawn(3)
+    evidence = ambiguity = None
+    if scaled and len(scaled.query) >= _TESTED_PAIRS and not beats_shuffling(*scaled[:2], for_pairs):
+        feeble.append("pairs")
+        pairs = scaled = None
+    if task.genes is not None:
+        paired = pairs and pairs.query
+        evidence, informative = gene_evidence(reference, x, task.query, sample, task.genes, paired, for_genes)
+        if not informative:
+            feeble.append("genes")
+            evidence = None if pairs else replace(evidence, trust=FEEBLE_TRUST)
+    if evidence is None and (pairs is None or len(pairs.query) < _FEW_PAIRS) and len(sample) >= 10:
+        evidence, ambiguity = geometry_evidence(reference, x, task.query, sample, proportions, pairs, for_geometry)
+        if feeble and not pairs:
+            evidence = replace(evidence, trust=FEEBLE_TRUST * evidence.trust)
+    if scaled:
+        evidence = combine(pair_evidence(reference, x, y, sample, scaled, for_pairs), evidence, y, sample, scaled)
+        assert task.pairs is not None
+        evidence = _with_known_cells(evidence, task.pairs)
+    assert evidence is not None
+    return evidence, tuple(feeble), None if pairs or feeble else ambiguity
 
 
-def _positive(shares: np.ndarray) -> np.ndarray:
-    shares = np.maximum(shares, _LEAST_SHARE)
-    return shares / shares.sum()
+def _with_known_cells(evidence: Evidence, pairs: Pairs) -> Evidence:
+    """A query cell that is itself paired has its RNA's label."""
+    if pairs.rows is None:
+        return evidence
+    rows, trust = pairs.rows, evidence.trust * np.ones(len(evidence.novelty))
+    evidence.probabilities[rows] = one_hot(pairs.cell_types, evidence.probabilities.shape[1])
+    evidence.novelty[rows], trust[rows] = 0, 1
+    return replace(evidence, trust=trust)
 
 
-def _set_scene(task: Task, rng: np.random.Generator, seed: int) -> tuple[Scaling, Scene, np.ndarray, list[Evidence]]:
-    """The source's scaling, the scene, all scaled target cells, and the evidence in the scaled spaces."""
-    n_classes, pairs, genes = int(task.classes.max()) + 1, task.pairs, task.genes
-    n_axes = int(np.clip(n_classes + 5, AXES, _MOST_AXES))
-    sphere = sphere_power(task.source, task.target)
-    source_scaling = Scaling.fit(task.source_basis, n_axes, sphere=sphere)
-    target_axes = n_axes if pairs is None else max(n_axes, _EVIDENCE_AXES)
-    target_scaling = Scaling.fit(task.target_basis, target_axes, sphere=sphere)
-    x, y = source_scaling(task.source), target_scaling(task.target)
-
-    a = uniform(len(x))
-    states = class_landmarks(x, a, task.classes, max(30, 2 * n_classes), rng)
-    state_classes = group_means(task.classes, a, states.member).round().astype(int)
-
-    evidence: list[Evidence] = []
-    if genes is not None:
-        expression = (group_means(task.source, a, states.member) - a @ task.source) @ genes.slopes
-        evidence.append(GeneEvidence.build(genes.scorer, genes.activity, y[task.sample], expression, seed))
-        if pairs is None or pairs.rows is not None:  # an atlas keeps no gene activity of its own cells
-            sampled = genes.scores[task.sample]
-            y = np.hstack([y, genes.scores * (SCORE_WEIGHT / rms(sampled - sampled.mean(axis=0)))])
-    centre = y[task.sample].mean(axis=0)
-    y -= centre
-    known = None
-    if pairs is not None:
-        paired = target_scaling(pairs.target) - centre if pairs.rows is None else y[pairs.rows]
-        evidence.insert(0, PairEvidence(source_scaling(pairs.source), paired, pairs.classes, seed))
-        if (labelled := pairs.classes >= 0).any():
-            known = Known(paired[labelled], one_hot(pairs.classes[labelled], n_classes))
-
-    sampled = y[task.sample]
-    clusters = find_landmarks(sampled, uniform(len(sampled)), max(50 if pairs is None else 80, 4 * n_classes), rng)
-    return source_scaling, Scene(x, task.classes, sampled, states, state_classes, clusters, known), y, evidence
+def _call_cells(coupled: np.ndarray, evidence: Evidence) -> Calls:
+    """The label is the type with most mass. Its confidence is that mass, times the chance that the call is sound."""
+    cells, codes = np.arange(len(coupled)), coupled.argmax(axis=1)
+    mass = coupled[cells, codes]
+    # Given proportions may force a cell into a type, which must not make it look sure.
+    backing = np.minimum(evidence.probabilities[cells, codes] / mass, 1)
+    sound = np.maximum(backing * evidence.trust * (1 - evidence.novelty), 1e-4).astype(np.float32)[:, None]
+    possible = coupled.any(axis=0).astype(np.float32)
+    probabilities = sound * coupled.astype(np.float32) + (1 - sound) * (possible / possible.sum())
+    return Calls(codes, (sound[:, 0] * mass).astype(np.float32), probabilities, evidence.novelty)

@@ -10,6 +10,8 @@ from ..transport._landmarks import principal_axes
 from ..transport._threads import spans
 
 PAPER_AXES = 8
+#: More axes keep rarer cell types, and fewer keep out noise.
+AXES, _MOST_AXES = 15, 100
 _CHUNK = 50_000
 
 
@@ -63,6 +65,10 @@ class Scaling:
             points = (cells[span] - self.mean) @ self.axes
             scaled[span] = (points / lengths(points) ** self.sphere - self.centre) / self.radius
         return scaled
+
+
+def axis_count(n_types: int) -> int:
+    return int(np.clip(n_types + 5, AXES, _MOST_AXES))
 
 
 def sphere_power(*embeddings: np.ndarray) -> float:

@@ -77,7 +77,7 @@ def _mudata(store: Any, matrix: Callable[[Any], Any]) -> MuData:
         return mdata  # align names the duplicates
     rows = obs.index.get_indexer(mdata.obs_names)
     mdata.obs = obs.iloc[rows]
-    parts = {name: read_elem(store[name]) if name in store else {} for name in ("uns", "obsm", "obsp")}
+    parts: dict[str, Any] = {name: read_elem(store[name]) if name in store else {} for name in ("uns", "obsm", "obsp")}
     mdata.uns.update(parts["uns"])
     mdata.obsm.update(
         {key: getattr(value, "iloc", value)[rows] for key, value in parts["obsm"].items() if key not in mdata.mod}

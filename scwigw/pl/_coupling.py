@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from mudata import MuData
 
 from .._store import Stored
-from .._transfer.mixture import one_hot
 from .._transfer.scaling import bounded_sample
+from .._transfer.states import one_hot
 from ..transport._landmarks import cluster
 from ._canvas import BLUE, canvas, finish, list_height, literal
 

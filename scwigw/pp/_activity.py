@@ -1,92 +1,79 @@
-"""Gene activity: how open each gene is in each ATAC cell."""
+"""The query's features as evidence on the reference's genes: peaks near them, or gene activity."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from scipy import sparse
-from sklearn.utils.sparsefuncs import inplace_row_scale
 
 from .._log import listed
-from ._coordinates import indicator, located, overlaps
+from ._coordinates import indicator, located
 from ._counts import Counts, find_counts
 from ._features import as_texts, describe, same_genes, same_peaks
-from ._projection import row_sums
+from ._links import Links, link_by_distance
 
-PROMOTER = 2000
-#: Cell Ranger's gene intervals span only the start sites and give no strand, so they are widened both ways.
-AROUND_INTERVAL = 10_000
+Out = TypeVar("Out")
 FEWEST_GENES = 20
 
 
 @dataclass(frozen=True)
 class Activity:
-    """Reads the activity of the reference's genes in the target cells."""
-
     origin: str
     counts: Counts
-    #: Features of `counts` by genes.
-    links: sparse.csr_matrix
+    links: Links
     #: Whether the features are peaks, which count by presence.
     peaks: bool
-    #: The row of `counts` for each target cell, if they differ.
+    #: The row of `counts` for each query cell, if they differ.
     rows: np.ndarray | None = None
 
     @property
     def n_genes(self) -> int:
-        return int(np.count_nonzero(self.links.getnnz(axis=0)))
+        return int(np.count_nonzero(self.links.weights.getnnz(axis=0)))
+
+    def locate(self, cells: np.ndarray) -> np.ndarray:
+        return cells if self.rows is None else self.rows[cells]
 
     def read(self, cells: np.ndarray) -> sparse.csr_matrix:
-        rows, order = np.unique(cells if self.rows is None else self.rows[cells], return_inverse=True)
-        blocks = self.counts.map(partial(_activity, self.links, self.peaks), "Gene activity", rows)
-        return sparse.vstack(blocks, format="csr")[order]
+        rows, order = np.unique(self.locate(cells), return_inverse=True)
+        values = sparse.vstack(self.counts.map(partial(_values, self.peaks), "Gene evidence", rows), format="csr")
+        return values if self.rows is None else values[order]
 
-    def scores(self, score: Callable[[sparse.csr_matrix], np.ndarray], cells: np.ndarray) -> np.ndarray:
-        blocks = self.counts.map(partial(_scored, score, self.links, self.peaks), "Gene scores")
-        return np.concatenate(blocks)[cells if self.rows is None else self.rows[cells]]
-
-
-def _activity(links: sparse.csr_matrix, peaks: bool, block: sparse.csr_matrix) -> sparse.csr_matrix:
-    """Square roots of each gene's share of the cell's activity."""
-    if peaks:
-        block.data[:] = 1
-    activity = block @ links
-    inplace_row_scale(activity, 1 / np.maximum(row_sums(activity), 1e-12))
-    return activity.sqrt()
+    def map(self, work: Callable[[sparse.csr_matrix], Out]) -> list[Out]:
+        return self.counts.map(partial(_applied, work, self.peaks), "Gene scores")
 
 
-def _scored(
-    score: Callable[[sparse.csr_matrix], np.ndarray], links: sparse.csr_matrix, peaks: bool, block: sparse.csr_matrix
-) -> np.ndarray:
-    return score(_activity(links, peaks, block))
+def _values(peaks: bool, block: sparse.csr_matrix) -> sparse.csr_matrix:
+    """The presence of peaks, or the roots of gene activity, which keep a few long genes from ruling."""
+    block.data = np.ones_like(block.data) if peaks else np.sqrt(block.data)
+    return block
+
+
+def _applied(work: Callable[[sparse.csr_matrix], Out], peaks: bool, block: sparse.csr_matrix) -> Out:
+    return work(_values(peaks, block))
 
 
 def from_coordinates(counts: Counts, genes: pd.DataFrame, coordinates: pd.DataFrame) -> Activity:
-    """Peaks over a gene's body or promoter count towards it."""
     peaks = describe(counts.var)
     if located(peaks) == 0:
         raise ValueError(
             f"The features of {counts.name!r} ({listed(peaks['name'], 2)}) have no coordinates to lay genes over. "
             "Name them like 'chr1:100-600', or pass a gene-activity matrix as `genes`."
         )
-    regions = coordinates.assign(
-        start=np.maximum(coordinates["start"] - PROMOTER * (coordinates["strand"] >= 0), 0),
-        end=coordinates["end"] + PROMOTER * (coordinates["strand"] <= 0),
-    )
-    links = (overlaps(peaks, regions) @ same_genes(regions, genes)).sign()
-    return Activity("the given gene coordinates", counts, links, peaks=True)
+    return Activity("the given gene coordinates", counts, link_by_distance(peaks, coordinates, genes), peaks=True)
 
 
 def from_matrix(matrix: AnnData, genes: pd.DataFrame, cells: pd.Index) -> Activity:
     if not matrix.obs_names.is_unique or ((rows := matrix.obs_names.get_indexer(cells)) < 0).any():
         raise ValueError("The gene-activity matrix must have one row for each target cell, under the same name.")
     counts = find_counts(matrix, "gene activity")
-    return Activity("the gene-activity matrix", counts, same_genes(describe(counts.var), genes), peaks=False, rows=rows)
+    links = Links.plain(same_genes(describe(counts.var), genes))
+    return Activity("the gene-activity matrix", counts, links, peaks=False, rows=rows)
 
 
 def from_annotations(counts: Counts, genes: pd.DataFrame, target: AnnData, nearby: pd.DataFrame | None) -> Activity:
@@ -96,17 +83,16 @@ def from_annotations(counts: Counts, genes: pd.DataFrame, target: AnnData, nearb
     """
     features = describe(counts.var)
     if located(features) < 0.5:
-        return Activity("the target's own gene features", counts, same_genes(features, genes), peaks=False)
+        links = Links.plain(same_genes(features, genes))
+        return Activity("the target's own gene features", counts, links, peaks=False)
     # The target's own intervals come first, since they are sure to be of its genome build.
     regions = genes if nearby is None or located(own := describe(nearby)) == 0 else own
-    widened = regions.assign(
-        start=np.maximum(regions["start"] - AROUND_INTERVAL, 0), end=regions["end"] + AROUND_INTERVAL
-    )
-    links, origin = (overlaps(features, widened) @ same_genes(regions, genes)).sign(), "the genes' intervals"
+    links, origin = link_by_distance(features, regions, genes), "the genes' intervals"
     notes = target.uns.get("atac")
     annotation = notes.get("peak_annotation") if hasattr(notes, "get") else None
     if isinstance(annotation, pd.DataFrame) and "peak" in annotation:
         rows = same_peaks(as_texts(annotation["peak"]), features)
         peak_rows = indicator(rows[rows >= 0], np.flatnonzero(rows >= 0), (len(features), len(rows)))
-        links, origin = (links + peak_rows @ same_genes(describe(annotation), genes)).sign(), "the peak annotation"
+        annotated = (peak_rows @ same_genes(describe(annotation), genes)).sign()
+        links, origin = links._replace(weights=links.weights.maximum(annotated)), "the peak annotation"
     return Activity(origin, counts, links, peaks=True)

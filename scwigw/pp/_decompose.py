@@ -18,7 +18,7 @@ _SPARE = 12
 def leading_axes(blocks: list[sparse.csr_matrix], count: int, *, centre: bool, exact: bool, seed: int) -> np.ndarray:
     """Features by `count` right singular vectors, with their largest entry positive. Empty rows are ignored."""
     rows = sum(np.count_nonzero(np.diff(block.indptr)) for block in blocks)
-    count = min(count, rows - 1, blocks[0].shape[1] - 1)
+    count = min(count, int(rows) - 1, blocks[0].shape[1] - 1)
     if exact or centre or sum(block.nnz for block in blocks) <= _MOST_EXACT:
         matrix = sparse.vstack([block[np.diff(block.indptr) > 0] for block in blocks], format="csr")
         model = (

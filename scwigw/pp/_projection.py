@@ -22,7 +22,7 @@ FITTED_CELLS = 20_000
 N_COMPS, PAPER_N_COMPS = 30, 8
 _VARIABLE_GENES = 2000
 _FEWEST_FEATURES = 10
-_LARGEST_Z = 10
+LARGEST_Z = 10
 
 #: "rna": log1p of counts per 10,000. "peaks": presence, in rows of unit length. "tfidf": muon's TF-IDF.
 Recipe = Literal["rna", "peaks", "tfidf"]
@@ -34,14 +34,24 @@ class Embedded(NamedTuple):
     usable: np.ndarray
 
 
+def component_count(n_types: int) -> int:
+    """Many cell types need more than the usual number of components to stay apart."""
+    return int(np.clip(n_types + 5, N_COMPS, 100))
+
+
 def row_sums(block: sparse.csr_matrix) -> np.ndarray:
     return np.asarray(block.sum(axis=1, dtype=np.float64)).ravel()
 
 
+def per_10k(block: sparse.csr_matrix, totals: np.ndarray | None = None) -> sparse.csr_matrix:
+    """Counts per 10,000, in place."""
+    inplace_row_scale(block, 1e4 / np.maximum(row_sums(block) if totals is None else totals, 1e-12))
+    return block
+
+
 def log_normalise(block: sparse.csr_matrix, totals: np.ndarray | None = None) -> sparse.csr_matrix:
     """log1p of counts per 10,000, in place."""
-    inplace_row_scale(block, 1e4 / np.maximum(row_sums(block) if totals is None else totals, 1e-12))
-    np.log1p(block.data, out=block.data)
+    np.log1p(per_10k(block, totals).data, out=block.data)
     return block
 
 
@@ -96,12 +106,17 @@ def joined(parts: list[Embedded]) -> Embedded:
 
 
 def fit_projection(
-    counts: Counts, *, peaks: bool, paper: bool, n_comps: int | None, seed: int
+    counts: Counts, *, peaks: bool, paper: bool, n_comps: int | None, seed: int, guests: sparse.csr_matrix | None = None
 ) -> tuple[Projection, Embedded]:
-    """PCA of variable genes, or LSI of peaks without its depth component."""
+    """PCA of variable genes, or LSI of peaks without its depth component.
+
+    `guests` are more cells in the same peaks. They take part in the fit, and come last in the embedding.
+    """
     rows = bounded_sample(counts.matrix.shape[0], FITTED_CELLS, seed)
-    unfitted, features = (choose_peaks if peaks else choose_genes)(counts, rows, paper)
+    unfitted, features = choose_peaks(counts, rows, paper, guests) if peaks else choose_genes(counts, rows, paper)
     blocks = counts.map(partial(unfitted.weigh, features, counts.raw), f"Weighting {counts.name}", rows)
+    guest_blocks = [] if guests is None else [unfitted.weigh(features, True, guests)]
+    blocks += guest_blocks
     n_comps = n_comps or (PAPER_N_COMPS if paper else N_COMPS)
     axes = leading_axes(blocks, n_comps + peaks, centre=not peaks, exact=paper, seed=seed)[:, int(peaks) :]
 
@@ -114,7 +129,7 @@ def fit_projection(
     )
     if len(rows) == counts.matrix.shape[0]:
         return projection, Embedded(((points - centre) / radius).astype(np.float32), usable)
-    return projection, projection(counts, features)
+    return projection, joined([projection(counts, features), *map(projection.project, guest_blocks)])
 
 
 def _unfitted(
@@ -151,7 +166,7 @@ def choose_genes(counts: Counts, rows: np.ndarray, paper: bool) -> tuple[Project
         return _unfitted(counts, "rna", kept, np.ones(len(kept))), kept
     mean, variance = mean_variance_axis(values[:, kept].astype(np.float64), axis=0)
     weights = 1 / np.sqrt(np.maximum(variance, 1e-6))
-    return _unfitted(counts, "rna", kept, weights, mean * weights + _LARGEST_Z), kept
+    return _unfitted(counts, "rna", kept, weights, mean * weights + LARGEST_Z), kept
 
 
 def _tally(block: sparse.csr_matrix) -> np.ndarray:
@@ -160,9 +175,13 @@ def _tally(block: sparse.csr_matrix) -> np.ndarray:
     return np.column_stack([np.stack([cells, totals]), [np.count_nonzero(np.diff(block.indptr))] * 2])
 
 
-def choose_peaks(counts: Counts, rows: np.ndarray, paper: bool) -> tuple[Projection, np.ndarray]:
+def choose_peaks(
+    counts: Counts, rows: np.ndarray, paper: bool, guests: sparse.csr_matrix | None
+) -> tuple[Projection, np.ndarray]:
     """The peaks seen in enough cells. The square root of the inverse frequency gives each the same noise."""
     tally = np.sum(counts.map(_tally, f"Reading {counts.name}", rows), axis=0)
+    if guests is not None:
+        tally += _tally(guests)
     (seen, totals), cells = tally[:, :-1], int(tally[0, -1])
     fewest = 10 if paper else int(np.clip(cells // 50, 2, 5))
     kept = np.flatnonzero(seen >= fewest)

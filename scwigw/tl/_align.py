@@ -80,7 +80,7 @@ def align(
     layer
         The layer of counts, for all modalities or for each. By default `.X`, a counts layer and `.raw` are tried.
     n_comps
-        The number of PCA and LSI components; 30 by default.
+        The number of PCA and LSI components; 30 by default, and more past 25 classes.
     solver
         The solver's settings: :class:`~scwigw.transport.FastSettings`, or with the preset
         :class:`~scwigw.transport.PaperSettings`.
@@ -96,6 +96,7 @@ def align(
     `None`, or the copy. It writes:
 
     - target `.obs["wigw_label"]` and `.obs["wigw_confidence"]`;
+    - target `.obs["wigw_novelty"]`, from 0 to 1: how unlike every class of the source a cell is;
     - target `.obsm["wigw_proba"]`, cells by the classes in `.uns["wigw"]["classes"]`;
     - `.obsm["X_wigw"]` of both modalities, one embedding;
     - `.obsp["wigw"]` in cell mode: for each target cell (column), its ten strongest source cells (rows);

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .._log import listed, log
 from .._reference import Cells, Reference
-from .._transfer.genes import GeneScorer
-from .._transfer.pipeline import Genes, Pairs
+from .._transfer.genes import GeneData
+from .._transfer.pairs import Pairs
+from .._transfer.profiles import Profiles, Scores, score
 from ..pp._activity import FEWEST_GENES, Activity, from_annotations, from_coordinates, from_matrix
 from ..pp._counts import NoCountsError
 from ._request import FEWEST_PAIRS, Sides
@@ -35,7 +38,7 @@ def find_activity(
         return None
     if activity.n_genes >= FEWEST_GENES:
         return activity
-    shortfall = f"{activity.n_genes} of the source's {len(cells.genes):,} variable genes could be linked to the target"
+    shortfall = f"{activity.n_genes} of the source's {len(cells.genes):,} genes could be linked to the target"
     if required:
         remedy = (
             "Pass a BED or GTF file as `genes`."
@@ -51,24 +54,29 @@ def find_activity(
     return None
 
 
-def gene_evidence(activity: Activity, cells: Cells, used: np.ndarray, sample: np.ndarray) -> Genes:
+def gene_data(activity: Activity, cells: Cells, used: np.ndarray, sample: np.ndarray) -> GeneData:
     """`used` are the target's rows that take part, and `sample` indexes those."""
-    sampled = activity.read(used[sample])
-    if not sampled.nnz:
+    values = activity.read(used[sample])
+    totals = np.bincount(values.indices, values.data, values.shape[1])
+    if not (totals @ activity.links.weights).any():
         raise ValueError("No target cell has counts in any linked gene; check `genes`, or pass prior=None.")
-    scorer = GeneScorer.fit(cells.signatures, sampled)
-    return Genes(
-        scorer, sampled, scorer(sampled) if len(sample) == len(used) else activity.scores(scorer, used), cells.slopes
-    )
+    profiles = Profiles.fit(cells.expression, *activity.links, totals)
+    if len(sample) == len(used):
+        return GeneData(profiles, values, score(profiles.loadings, values))
+    parts = zip(*activity.map(partial(score, profiles.loadings)), strict=True)
+    return GeneData(profiles, values, Scores(*(np.concatenate(part)[activity.locate(used)] for part in parts)))
 
 
-def atlas_pairs(atlas: Reference, cells: Cells) -> Pairs | None:
-    """The atlas's paired cells, with their classes numbered as in `cells`."""
-    if atlas.target is None or np.count_nonzero(paired := atlas.target.partners >= 0) < FEWEST_PAIRS:
+def atlas_pairs(atlas: Reference, cells: Cells, embedding: np.ndarray | None) -> Pairs | None:
+    """The atlas's paired cells, with their classes numbered as in `cells`. `embedding` replaces the atlas's own."""
+    if (own := atlas.target) is None:
         return None
-    rows = atlas.target.partners[paired]
+    paired = np.flatnonzero(own.partners >= 0) if embedding is None else own.guests
+    rows = own.partners[paired]
     classes = pd.Index(cells.classes).get_indexer(atlas.cells.classes)[atlas.cells.groups[rows]]
-    return Pairs(atlas.cells.embedding[rows], atlas.target.embedding[paired], classes)
+    if np.count_nonzero(classes >= 0) < FEWEST_PAIRS:
+        return None
+    return Pairs(atlas.cells.embedding[rows], own.embedding[paired] if embedding is None else embedding, classes)
 
 
 def declared_pairs(cells: Cells, names: pd.Index, embedding: np.ndarray) -> Pairs:

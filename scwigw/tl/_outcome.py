@@ -12,7 +12,8 @@ from .._store import UNKNOWN, Labels
 from .._transfer.pipeline import Transfer
 
 _MUCH_DISAGREEMENT = 0.2
-_MANY_UNFAMILIAR = 0.02
+# Fewer novel cells than this share, or this number, are strays and doublets.
+_NOVEL_SHARE, _NOVEL_CELLS = 0.01, 10
 _LOW_CONFIDENCE = 0.5
 _MOST_SWAPS_NAMED = 6
 _GREY = "#b0b0b0"
@@ -24,6 +25,7 @@ def label_cells(result: Transfer, cells: Cells, usable: np.ndarray, colors: np.n
     codes = spread(np.argsort(cells.order)[calls.codes], usable, -1)
     confidence = spread(np.clip(calls.confidence, 0, 1), usable, 0)
     probabilities = spread(calls.probabilities[:, cells.order], usable, 1 / len(names))
+    novelty = None if calls.novelty is None else spread(calls.novelty, usable, 0)
     unknown = ~usable | (confidence < (floor or 0))
     if unknown.any():
         if UNKNOWN not in names:
@@ -32,7 +34,7 @@ def label_cells(result: Transfer, cells: Cells, usable: np.ndarray, colors: np.n
                 np.append(colors, [_GREY] * bool(len(colors))),
             )
         codes[unknown] = names.get_loc(UNKNOWN)
-    return Labels(pd.Categorical.from_codes(codes, names), confidence, probabilities, colors.astype(object))
+    return Labels(pd.Categorical.from_codes(codes, names), confidence, probabilities, novelty, colors.astype(object))
 
 
 def spread(values: np.ndarray, usable: np.ndarray, fill: float) -> np.ndarray:
@@ -47,74 +49,71 @@ def spread(values: np.ndarray, usable: np.ndarray, fill: float) -> np.ndarray:
 def proportions_table(result: Transfer, cells: Cells) -> pd.DataFrame:
     source = np.bincount(cells.groups[cells.groups >= 0])
     called = np.bincount(result.calls.codes, minlength=len(source))
-    shares = {"source": source / source.sum(), "coupling": result.shares, "labelled": called / called.sum()}
+    shares = {"source": source / source.sum(), "coupling": result.proportions, "labelled": called / called.sum()}
     return pd.DataFrame(shares, index=pd.Index(cells.classes, dtype=object)).iloc[cells.order]
 
 
 def diagnostics(result: Transfer) -> dict[str, Any]:
-    coupling, solve = result.coupling, result.coupling.solve
+    coupling, novelty = result.coupling, result.calls.novelty
+    marginals = (
+        "Each target cell has the same mass, and the classes miss their proportions by "
+        f"{coupling.marginal_error:.1g} in total."
+    )
+    if coupling.reference_landmarks:
+        marginals += " The source cells of one landmark share its row in equal parts."
     found = {
-        "objective": solve.objective,
-        "converged": solve.converged,
-        "message": solve.message,
-        "landmarks": coupling.source_landmarks or coupling.target_landmarks,
-        "source_landmarks": coupling.source_landmarks,
-        "target_landmarks": coupling.target_landmarks,
-        "source_marginal_error": coupling.source_error,
-        "marginals": "Both marginals are exact.",
+        "objective": coupling.objective,
+        "converged": coupling.converged,
+        "message": coupling.message,
+        "landmarks": coupling.reference_landmarks or coupling.query_sample,
+        "source_landmarks": coupling.reference_landmarks,
+        "target_landmarks": coupling.query_sample,
+        "source_marginal_error": coupling.marginal_error,
+        "marginals": marginals,
     }
-    if coupling.target_landmarks:
-        found["marginals"] = (
-            "Solved on landmarks and extended to all target cells: the target marginal is exact, and the source "
-            f"marginal is off by {coupling.source_error:.2g} in total mass."
-        )
-    if coupling.source_landmarks:
-        found["marginals"] = f"{found['marginals']} The source cells of one landmark share its row in equal parts."
-    if result.doubts is not None:
-        found |= {"disagreement": result.doubts.disagreement, "unfamiliar": result.doubts.unfamiliar}
-    return found
+    if novelty is None:
+        return found
+    disagreement = result.ambiguity.disagreement if result.ambiguity else 0.0
+    return found | {"disagreement": disagreement, "unfamiliar": float((novelty > 0.5).mean())}
 
 
-def doubts_in_words(result: Transfer, cells: Cells, evidence: list[str]) -> list[str]:
-    """Each reason to distrust the labels, with its remedy."""
-    if result.doubts is None:
+def doubts_in_words(result: Transfer, cells: Cells) -> list[str]:
+    """Each reason to distrust the labels that changes what the user should do next, with its remedy."""
+    novelty, ambiguity, messages = result.calls.novelty, result.ambiguity, []
+    if novelty is None:
         return [
             'preset="paper" takes the orientation from the axes as they come. Its classes are often misnamed, and its '
             "confidence does not show that. Use it to reproduce the paper, and the defaults to label cells."
         ]
-    doubts, messages = result.doubts, []
-    remedy = {
-        (): "Gene coordinates (`genes`) or a few dozen paired cells would settle it.",
-        ("genes",): "A few dozen paired cells would settle it; or merge classes that are this close.",
-    }.get(tuple(evidence), "More paired cells of these classes would settle it.")
     if "pairs" in result.feeble:
         messages.append(
-            "The paired cells agree no better than shuffled ones. They may be too few, or their barcodes may be equal "
-            "by chance; bring more, or use genes."
+            "The paired cells agree no better than shuffled ones, and were not used. They may be too few, or their "
+            "barcodes may be equal by chance; bring more, or use genes."
         )
     if "genes" in result.feeble:
         messages.append(
-            "Gene activity follows the reference's markers no better than chance. Check the genome build of the gene "
-            "coordinates and the quality of the ATAC data, or bring paired cells."
+            "The query's peaks follow the reference's markers no better than chance. Check the genome build of the "
+            "gene coordinates, the quality of the ATAC data, and that the reference has the query's cell types."
         )
-    if len(cells.classes) and doubts.swaps:
-        swaps = [f"{cells.classes[one]!r} with {cells.classes[other]!r}" for one, other in doubts.swaps]
-        more = f"; and {len(swaps) - _MOST_SWAPS_NAMED} more" if len(swaps) > _MOST_SWAPS_NAMED else ""
+    if ambiguity and ambiguity.disagreement > _MUCH_DISAGREEMENT:
+        pairs = ambiguity.swaps[:_MOST_SWAPS_NAMED] if len(cells.classes) else []
+        swaps = "; ".join(f"{cells.classes[one]!r} with {cells.classes[other]!r}" for one, other in pairs)
         messages.append(
-            f"The naming is ambiguous for about {max(doubts.disagreement, 0.01):.0%} of the cells. These classes could "
-            f"be swapped: {'; '.join(swaps[:_MOST_SWAPS_NAMED])}{more}. {remedy}"
+            f"Without evidence, other names fit nearly as well for {ambiguity.disagreement:.0%} of the cells. "
+            + (f"These classes could be swapped: {swaps}. " if swaps else "")
+            + "Gene coordinates (`genes`) or a few dozen paired cells would settle it."
         )
-    elif doubts.disagreement > _MUCH_DISAGREEMENT:
-        messages.append(f"The orientation is ambiguous for {doubts.disagreement:.0%} of the cells. {remedy}")
-    if doubts.unfamiliar > _MANY_UNFAMILIAR:
+    novel = int((novelty > 0.5).sum())
+    if not messages and novel >= max(_NOVEL_SHARE * len(novelty), _NOVEL_CELLS):
         messages.append(
-            f"{doubts.unfamiliar:.0%} of the cells resemble nothing in the reference, and got a low confidence. "
-            "They may be a class that it lacks, or that the evidence does not cover; look at their markers."
+            f"{novel:,} cells ({novel / len(novelty):.0%}) resemble nothing in the reference, and got a low "
+            "confidence. They may be a cell type that it lacks: find them by their novelty, and look at their markers."
         )
-    if len(cells.classes) and (low := float((result.calls.confidence < _LOW_CONFIDENCE).mean())) > 0.5:
+    if not messages and len(cells.classes) and (low := (result.calls.confidence < _LOW_CONFIDENCE).mean()) > 0.5:
         messages.append(
-            f"{low:.0%} of the cells have a confidence below {_LOW_CONFIDENCE}; do not rely on their labels."
+            f"{low:.0%} of the cells have a confidence below {_LOW_CONFIDENCE}; do not rely on their labels. "
+            "Use coarser cell types, or bring more evidence."
         )
-    if not result.coupling.solve.converged:
-        messages.append(f"The solver {result.coupling.solve.message}; allow it more iterations through `solver`.")
+    if not result.coupling.converged:
+        messages.append(f"The solver {result.coupling.message}; allow it more iterations through `solver`.")
     return messages

@@ -13,6 +13,7 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
+from .._atlas import FEWEST_PAIRS
 from .._log import listed
 from .._modalities import (
     DEFAULT_LABEL_KEY,
@@ -33,7 +34,6 @@ from ..transport._problem import refuse_dense
 
 GeneSource: TypeAlias = str | PathLike[str] | pd.DataFrame | AnnData | None
 Proportions = str | Mapping[str, float]
-FEWEST_PAIRS = 3
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ def find_sides(
         source_name, target_name = None, names[1]
     check_choices([*names, *(["rna"] if atlas else []), *getattr(data, "mod", ())], use_rep=use_rep, layer=layer)
     target = Side.of(data, target_name, use_rep, layer)
-    check_cells(target.adata, target_name, 1 if atlas and atlas.target else FEWEST_CELLS)
+    check_cells(target.adata, target_name, 1 if atlas and atlas.target and atlas.target.embedder else FEWEST_CELLS)
 
     key = label_key or (atlas.label_key if atlas else None) or DEFAULT_LABEL_KEY
     source = None if source_name is None else Side.of(data, source_name, use_rep, layer)

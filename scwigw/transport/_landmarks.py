@@ -34,17 +34,17 @@ def group_means(values: np.ndarray | sparse.csr_matrix, masses: np.ndarray, memb
     return means.toarray() if sparse.issparse(means) else means
 
 
-def cluster(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """The k-means cluster of each point. Seeding by distance gives small, distinct populations their own."""
+def cluster(points: np.ndarray, count: int, rng: np.random.Generator, *, rough: bool = False) -> np.ndarray:
+    """The k-means cluster of each point. Unless `rough`, seeding by distance gives small populations their own."""
     if len(points) <= count:
         return np.arange(len(points))
     fitted = points if len(points) <= _MOST_FITTED else points[rng.choice(len(points), _MOST_FITTED, replace=False)]
-    seeded = count <= _MOST_SEEDED
+    seeded = count <= _MOST_SEEDED and not rough
     model = KMeans(
         count,
         init="k-means++" if seeded else "random",
         n_init=1,
-        max_iter=20 if seeded else 5,
+        max_iter=20 if seeded else 3,
         random_state=int(rng.integers(2**31)),
     )
     with warnings.catch_warnings():

@@ -149,6 +149,28 @@ class FactoredPlan(Plan):
 
 
 @dataclass(frozen=True, eq=False)
+class BlockPlan(Plan):
+    """P[i, j] = exp(u[i] + v[j, block[i]] + <w[i], y[j]>): each block of rows has column sums of its own."""
+
+    u: np.ndarray
+    v: np.ndarray
+    w: np.ndarray
+    y: np.ndarray
+    block: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.u), len(self.v)
+
+    def _columns(self, targets: slice | np.ndarray) -> np.ndarray:
+        columns = self.y[targets] @ self.w.T
+        columns += self.v[targets][:, self.block]
+        zeros = np.zeros(len(columns))
+        exp_in_place(columns, zeros, self.u, zeros, self.u)
+        return columns
+
+
+@dataclass(frozen=True, eq=False)
 class GroupedPlan(Plan):
     """Source point i takes the part `share[i]` of row `group[i]` of a smaller plan."""
 
