@@ -16,6 +16,7 @@ from .._log import listed, log
 from .._modalities import MOST_CLASSES, as_labels, require_column
 from .._options import check_key
 from .._store import Stored, put
+from .._transfer.states import one_hot
 from ..pp._counts import find_counts
 from ..pp._features import describe, same_genes
 from ..pp._projection import log_normalise
@@ -33,7 +34,8 @@ def transfer(
     """Carry a source `.obs` column, such as finer labels or pseudotime, to the target cells.
 
     Numbers are averaged over the source cells that a target cell is coupled to; of categories, the one with the
-    most mass wins. Missing values are ignored. Differences inside a class need `mode="cell"` in :func:`align`.
+    most mass among the source cells of the cell's own label wins, so a subtype never contradicts it. Missing values
+    are ignored. Differences inside a class need `mode="cell"` in :func:`align`.
 
     Parameters
     ----------
@@ -51,7 +53,7 @@ def transfer(
     Returns
     -------
     Nothing. It writes target `.obs["wigw_<column>"]`, and for categories `.obs["wigw_<column>_confidence"]`: the
-    winner's share of the mass, times the cell's own confidence.
+    winner's share of the label's mass, times the cell's own confidence.
 
     Examples
     --------
@@ -85,7 +87,7 @@ def transfer(
                 f"{column!r} has {len(labels.categories):,} categories; 1 to {10 * MOST_CLASSES:,} can be carried."
             )
         refuse_dense(max(len(rows), stored.target.n_obs), len(labels.categories), "Merge some of the categories.")
-        masses = np.nan_to_num(_push(stored, np.equal.outer(labels.codes, np.arange(len(labels.categories)))))
+        masses = _within_label(stored, one_hot(labels.codes, len(labels.categories)))
         carried = pd.Categorical.from_codes(np.where(masses.any(axis=1), masses.argmax(axis=1), -1), labels.categories)
         own = (
             stored.confidence.to_numpy()
@@ -167,3 +169,16 @@ def _push(stored: Stored, values: np.ndarray | sparse.csr_matrix) -> np.ndarray:
     means = stored.plan._restricted(columns).push(values)
     means[columns < 0] = np.nan
     return means
+
+
+def _within_label(stored: Stored, members: np.ndarray) -> np.ndarray:
+    """Each target cell's share of mass in each category, among the source cells of its most probable class."""
+    if "classes" not in stored.record:
+        return np.nan_to_num(_push(stored, members))
+    columns, best = stored.places("target"), stored.probabilities.argmax(axis=1)
+    plan, masses = stored.plan, np.zeros((len(columns), members.shape[1]))
+    for code in np.unique(best[columns >= 0]):
+        cells, inside = (best == code) & (columns >= 0), np.asarray(stored.record["source_classes"]) == code
+        pushed = plan._restricted(columns[cells]).push(np.column_stack([members * inside[:, None], inside]))
+        masses[cells] = pushed[:, :-1] / np.maximum(pushed[:, -1:], 1e-300)
+    return masses
