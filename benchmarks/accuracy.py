@@ -1,190 +1,156 @@
-"""Accuracy on real data: scwigw, its rivals, and scwigw with each ingredient switched off."""
+"""Accuracy and confidence on real data: scwigw, other tools, and scwigw with each ingredient switched off."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from mudata import MuData
-from scipy.spatial.distance import cdist
-from sklearn.decomposition import PCA
+from matplotlib.figure import Figure
 from sklearn.linear_model import LogisticRegression, Ridge
-from sklearn.preprocessing import scale
+from sklearn.metrics import roc_auc_score
+from sklearn.preprocessing import normalize, scale
 
 import scwigw
-from scwigw._side import Side
-from scwigw._transfer import confidence, geometry, pipeline
-from scwigw._transfer.scaling import Scaling
-from scwigw.io._genes import read_genes
-from scwigw.pp._activity import from_coordinates
-from scwigw.pp._features import describe
-from scwigw.pp._projection import log_normalise
-from scwigw.transport import _search
 
-from . import rivals
-from .common import CELL_LINES, CORTEX, EMBEDDINGS, PBMC, data_folder, labels_of, load, parser, publish
+from . import cases, rivals
+from .ablations import SWITCHES
+from .cases import Case
+from .common import labels_of, parser, publish, save_figure, timed
 
+CASES = cases.WITH_GENES | cases.SORTED | cases.WITH_A_NEW_TYPE | cases.WITH_PAIRS | cases.WITHOUT_EVIDENCE
+TOOLS = ("GLUE", "MaxFuse", "Harmony", "Seurat")
+PAPER, REGRESSION = 'scwigw, `preset="paper"`', "logistic regression on the pairs"
+OPTIONS: dict[str, dict[str, Any]] = {
+    PAPER: {"preset": "paper"},
+    "without estimated proportions": {"proportions": "source"},
+    "without any evidence": {"prior": None},
+}
+ABLATED = ("marrow", "cortex", "astrocytes", "blood, 100 pairs")
 _SURE = 0.9
 
 
-@dataclass
-class Case:
-    """The target keeps its labels, which only score. Its cells are renamed, except for the declared pairs."""
-
-    mdata: MuData
-    options: dict[str, Any] = field(default_factory=lambda: {"use_rep": EMBEDDINGS})
-
-    @classmethod
-    def cut(cls, whole: MuData, source: np.ndarray, target: np.ndarray, pairs: int = 0, **options: Any) -> Case:
-        atac = whole["atac"][np.concatenate([source[:pairs], target])].copy()
-        atac.obs_names = [name if row < pairs else f"target-{row}" for row, name in enumerate(atac.obs_names)]
-        return cls(MuData({"rna": whole["rna"][source].copy(), "atac": atac}), options or {"use_rep": EMBEDDINGS})
-
-    @property
-    def scored(self) -> np.ndarray:
-        return self.mdata["atac"].obs_names.str.startswith("target-")
-
-    def embeddings(self) -> list[np.ndarray]:
-        sides = (Side.of(self.mdata, name, self.options.get("use_rep"), None) for name in ("rna", "atac"))
-        return [side.fit(paper=False, n_comps=None, seed=0)[1].points for side in sides]
-
-    def shared_genes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Standardised expression and gene activity."""
-        rna, atac = self.mdata["rna"], Side.of(self.mdata, "atac", None, None)
-        activity = from_coordinates(atac.counts, describe(rna.var), read_genes(self.options["genes"]))
-        return scale(log_normalise(rna.X.copy()).toarray()), scale(activity.read(np.arange(atac.adata.n_obs)).toarray())
+def with_scwigw(case: Case, method: str) -> dict[str, Any]:
+    with SWITCHES.get(method.removeprefix("without "), nullcontext)():
+        seconds = timed(lambda: scwigw.tl.align(case.mdata, **case.options | OPTIONS.get(method, {})))[1]
+    obs = case.mdata["atac"].obs
+    return {name: obs.get(f"wigw_{name}") for name in ("label", "confidence", "novelty")} | {"seconds": seconds}
 
 
-def cases(seed: int) -> Iterator[tuple[str, Case]]:
-    rng, pbmc, lines, cortex = np.random.default_rng(seed), load(PBMC), load(CELL_LINES), load(CORTEX)
-    order = rng.permutation(pbmc.n_obs)
-    types = pd.Series(labels_of(pbmc["rna"])[order], index=order)
-    even = types[types != "Dendritic cells"].groupby(types).head(80).index.to_numpy()
-    yield "PBMC, balanced", Case.cut(pbmc, even, rng.permutation(even))
-    yield "PBMC, halves", Case.cut(pbmc, *np.array_split(order, 2))
-    yield "cell lines, halves", Case.cut(lines, *np.array_split(rng.permutation(lines.n_obs), 2))
-    thinned = order[1000:][(types.iloc[1000:] != "CD4 T cells") | (rng.random(len(order) - 1000) < 0.15)]
-    yield "PBMC, shifted", Case.cut(pbmc, order[:1000], thinned)
-    yield "60 pairs", Case.cut(pbmc, order[:1000], order[1000:], 60, use_rep=EMBEDDINGS, prior="pairs")
-    yield "60 pairs, shifted", Case.cut(pbmc, order[:1000], thinned, 60, use_rep=EMBEDDINGS, prior="pairs")
-    cells = rng.permutation(np.flatnonzero(labels_of(cortex["rna"]) != "Mis"))
-    yield "cortex, genes", Case.cut(cortex, cells[:4000], cells[4000:8000], genes=data_folder() / "mm10_genes.bed")
+def with_regression(case: Case) -> dict[str, Any]:
+    points, paired = normalize(case.mdata["atac"].obsm[case.options["use_rep"]["atac"]]), ~case.unpaired
+    labels = labels_of(case.mdata["rna"][case.mdata["atac"].obs_names[paired]])
+    return {"label": LogisticRegression(C=10, max_iter=500).fit(points[paired], labels).predict(points)}
 
 
-def _paper_scaling() -> list[AbstractContextManager]:
-    return [mock.patch.object(Scaling, "fit", lambda cells, *_, **__: Scaling.paper(cells))]
+def with_moscot(case: Case, environments: Path, kept: Path) -> dict[str, Any]:
+    """Pairs reach moscot as the joint space of its fused term."""
+    if not kept.exists():
+        x, y = (case.mdata[name].obsm[key] for name, key in case.options["use_rep"].items())
+        paired = ~case.unpaired
+        joint = (x, Ridge().fit(scale(y)[paired], x[: paired.sum()]).predict(scale(y))) if paired.any() else None
+        kept.parent.mkdir(parents=True, exist_ok=True)
+        pd.Series(rivals.moscot(environments, x, y, labels_of(case.mdata["rna"]), joint)[0], name="label").to_csv(kept)
+    return {"label": pd.read_csv(kept)["label"].to_numpy(str)}
 
 
-def _no_search() -> list[AbstractContextManager]:
-    def from_identity(problem: Any, *_: Any, **__: Any) -> list[_search.Orientation]:
-        x, y, a, b = (values.astype(np.float32) for values in (problem.x, problem.y, problem.a, problem.b))
-        start = np.eye(x.shape[1], y.shape[1], dtype=np.float32)[None]
-        return [_search.Orientation(1.0, _search._alternate(x, y, a, b, start)[0].astype(float))]
-
-    return [mock.patch.object(geometry, "search_orientations", from_identity)]
-
-
-def _no_wigw() -> list[AbstractContextManager]:
-    def from_bearing(scene: Any, y: np.ndarray, _: np.ndarray, bearing: Any) -> Any:
-        return confidence.call_cells(scene, y, bearing.membership, bearing)
-
-    return [mock.patch.object(pipeline, "call_cells", from_bearing)]
-
-
-def ours(case: Case, patches: Callable[[], list[AbstractContextManager]] = list, **options: Any) -> MuData:
-    with ExitStack() as stack:
-        for patch in patches():
-            stack.enter_context(patch)
-        return scwigw.tl.align(case.mdata, **case.options | options, copy=True)
+def run(method: str, name: str, seed: int, environments: Path, out: Path) -> pd.DataFrame:
+    """A row for each scored cell."""
+    case, kept = CASES[name](seed), out / "rivals" / f"{method} {name} {seed}.csv"
+    if method in TOOLS:
+        answer = dict(
+            zip(("label", "confidence", "seconds"), rivals.run(method, case, environments, kept), strict=True)
+        )
+    elif method == "moscot":
+        answer = with_moscot(case, environments, kept)
+    else:
+        answer = with_regression(case) if method == REGRESSION else with_scwigw(case, method)
+    cells = pd.DataFrame(answer | {"truth": case.truth, "known": case.known}).astype({"label": str})
+    return cells[case.unpaired].assign(method=method, case=name, seed=seed).reset_index(drop=True)
 
 
-def simple_rival(case: Case) -> np.ndarray:
-    labels = labels_of(case.mdata["rna"])
-    if "genes" in case.options:
-        (expression, activity), names = case.shared_genes(), np.unique(labels)
-        return names[
-            cdist(activity, [expression[labels == name].mean(axis=0) for name in names], "correlation").argmin(axis=1)
-        ]
-    y, paired = scale(case.embeddings()[1]), ~case.scored
-    return LogisticRegression(max_iter=1000).fit(y[paired], labels[: paired.sum()]).predict(y)
-
-
-def moscot(case: Case, python: str, kept: Path) -> np.ndarray:
-    """Evidence reaches moscot as the joint space of its fused term. It takes minutes, so its answer is `kept`."""
-    if kept.exists():
-        return np.load(kept)
-    (x, y), joint, paired = case.embeddings(), None, ~case.scored
-    if "genes" in case.options:
-        expression, activity = case.shared_genes()
-        axes = PCA(30, random_state=0).fit(expression)
-        joint = axes.transform(expression), axes.transform(activity)
-    elif paired.any():
-        joint = x, Ridge().fit(scale(y)[paired], x[: paired.sum()]).predict(scale(y))
-    labels = rivals.moscot(python, x, y, labels_of(case.mdata["rna"]), joint)[0]
-    kept.parent.mkdir(parents=True, exist_ok=True)
-    np.save(kept, labels)
-    return labels
-
-
-def run(name: str, seed: int, python: str | None, out: Path) -> list[dict[str, Any]]:
-    case = next(case for each, case in cases(seed) if each == name)  # made here, since a MuData does not pickle
-    evidence, default = "genes" in case.options or "prior" in case.options, ours(case)
-    results = {
-        "scwigw": default,
-        'scwigw, `mode="cell"`': ours(case, mode="cell"),
-        '`preset="paper"`': ours(case, preset="paper", prior=None, genes=None),
-        "moscot": moscot(case, python, out / "moscot" / f"{name} {seed}.npy") if python else None,
-        "simple rival": simple_rival(case) if evidence else None,
-        "without the scaling": ours(case, _paper_scaling),
-        "without the search": None if evidence else ours(case, _no_search),
-        "without the evidence": ours(case, prior=None) if evidence else None,
-        "without share estimation": ours(case, proportions="source") if evidence else None,
-        "without wIGW refinement": ours(case, _no_wigw),
-        "without the mixture readout": scwigw.get.coupling(default).idxmax().to_numpy(),
+def scores(cells: pd.DataFrame) -> pd.Series:
+    """Accuracy and macro-F1 are of the types that the reference has. A confident cell of any other type is wrong."""
+    known, right, confidence = cells[cells["known"]], cells["label"] == cells["truth"], cells["confidence"]
+    bins, new = np.minimum(10 * confidence.fillna(0), 9).astype(int), ~cells["known"]
+    found = {
+        "accuracy": scwigw.metrics.accuracy(known["truth"], known["label"]),
+        "macro-F1": scwigw.metrics.macro_f1(known["truth"], known["label"]),
+        "confident": (confidence >= _SURE).mean(),
+        "confident and wrong": ((confidence >= _SURE) & ~right).mean(),
+        "calibration error": (confidence - right).groupby(bins).sum().abs().sum() / len(cells),
+        "seconds": cells["seconds"].iloc[0],
     }
-    rows, truth = [], labels_of(case.mdata["atac"])[case.scored]
-    for method, result in results.items():
-        row = {"method": method, "case": name}
-        if result is not None:
-            labels = (result["atac"].obs["wigw_label"].to_numpy() if isinstance(result, MuData) else result)[
-                case.scored
-            ]
-            row |= {"accuracy": scwigw.metrics.accuracy(truth, labels), "f1": scwigw.metrics.macro_f1(truth, labels)}
-        if result is default:
-            sure = default["atac"].obs["wigw_confidence"].to_numpy()[case.scored]
-            row |= {
-                "mean confidence": sure.mean(),
-                "sure": (sure >= _SURE).mean(),
-                "sure and wrong": ((sure >= _SURE) & (labels != truth)).mean(),
-            }
-        rows.append(row)
-    return rows
+    if new.any() and cells["novelty"].notna().all():
+        found["AUROC of the novelty"] = roc_auc_score(new, cells["novelty"])
+        found["new cells doubted"] = (confidence[new] < 0.5).mean()
+        found["other cells called novel"] = (cells["novelty"][~new] > 0.5).mean()
+    return pd.Series(found)
+
+
+def side_by_side(means: pd.DataFrame, methods: Iterable[str], names: Iterable[str]) -> pd.DataFrame:
+    texts = means["accuracy"].map("{:.2f}".format) + " / " + means["macro-F1"].map("{:.2f}".format)
+    return texts.unstack().reindex(index=list(methods), columns=list(names)).dropna(how="all")
+
+
+def reliability(cells: pd.DataFrame) -> Figure:
+    figure = Figure((9, 4.2), layout="constrained")
+    ours = cells[(cells["method"] == "scwigw") & cells["case"].isin([*cases.WITH_GENES, *list(cases.WITH_PAIRS)[:2]])]
+    panels = {"scwigw": ours.groupby("case"), "Marrow": cells[cells["case"] == "marrow"].groupby("method")}
+    for axes, (title, groups) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        axes.plot([0, 1], [0, 1], color="grey", linestyle="--", linewidth=1)
+        for name, group in groups:
+            bins = group.assign(right=group["label"] == group["truth"]).groupby((group["confidence"] * 9.99) // 1)
+            points = bins[["confidence", "right"]].mean()[bins.size() >= 50]
+            if not name.startswith("without"):
+                axes.plot(points["confidence"], points["right"], marker="o", markersize=4, label=name)
+        axes.set(xlabel="confidence", ylabel="share of labels that are right", title=title, aspect="equal")
+        axes.legend(frameon=False, fontsize="small")
+    return figure
+
+
+def jobs(seeds: int, with_tools: bool) -> list[tuple[str, str, int]]:
+    embedded = [name for name in cases.WITH_PAIRS if "genes" not in name]
+    ablations = [f"without {name}" for name in SWITCHES] + list(OPTIONS)[1:]
+    runs = [("scwigw", name) for name in CASES] + [(method, name) for method in ablations for name in ABLATED]
+    runs += [(REGRESSION, name) for name in embedded] + [(PAPER, name) for name in cases.WITHOUT_EVIDENCE]
+    once = []
+    if with_tools:
+        runs += [(tool, name) for tool in TOOLS[1:] for name in cases.WITH_GENES]
+        once = [("GLUE", "marrow"), *(("moscot", name) for name in [*embedded[2:], *cases.WITHOUT_EVIDENCE])]
+    return [(*each, 0) for each in once] + [(*each, seed) for each in runs for seed in range(seeds)]
 
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--moscot-python", help="the Python of an environment that has moscot")
-    arguments.add_argument("--seeds", type=int, default=5)
-    arguments.add_argument("--moscot-seeds", type=int, default=1, help="moscot runs on only the first so many seeds")
+    arguments.add_argument("--environments", type=Path, help="the folder given to rivals/environments.sh")
+    arguments.add_argument("--seeds", type=int, default=3)
     options = arguments.parse_args()
-    names = [name for name, _ in cases(0)]
-    jobs = (
-        delayed(run)(name, seed, options.moscot_python if seed < options.moscot_seeds else None, options.out)
-        for seed in range(options.seeds)
-        for name in names
-    )
-    rows = pd.DataFrame([row for some in Parallel(-1)(jobs) for row in some])
-    means = rows.groupby(["method", "case"], sort=False).mean()
-    cells = means.apply(lambda row: "" if np.isnan(row["f1"]) else f"{row['accuracy']:.2f} / {row['f1']:.2f}", axis=1)
-    publish(cells.unstack().loc[rows["method"].unique(), rows["case"].unique()], options.out / "accuracy.md")
-    publish(means.loc["scwigw"].drop(columns="f1").map("{:.2f}".format), options.out / "confidence.md")
+    work = jobs(options.seeds, options.environments is not None)
+    cells = pd.concat(Parallel(-1)(delayed(run)(*job, options.environments, options.out) for job in work))
+    runs = pd.DataFrame({key: scores(group) for key, group in cells.groupby(["method", "case", "seed"])}).T
+    means = runs.groupby(level=[0, 1]).mean().rename_axis(["method", "case"])
+    ours, marrow = means.loc["scwigw"].map("{:.2f}".format), means.xs("marrow", level="case")
+    wrong = marrow["confident and wrong"].map("{:.1%}".format).rename("marrow: confident and wrong")
+    ablated = ["scwigw", *dict.fromkeys(job[0] for job in work if job[0].startswith("without"))]
+    tables = {
+        "unpaired": side_by_side(means, ["scwigw", *TOOLS], cases.WITH_GENES).join([wrong, marrow["seconds"].round()]),
+        "sorted": ours.loc[list(cases.SORTED), ["accuracy"]].T,
+        "novelty": ours.loc[list(cases.WITH_A_NEW_TYPE), ours.columns.str.contains("novel|doubted")],
+        "pairs": side_by_side(means, ["scwigw", REGRESSION, "moscot"], cases.WITH_PAIRS),
+        "geometry": side_by_side(means, ["scwigw", PAPER, "moscot"], cases.WITHOUT_EVIDENCE),
+        "confidence": ours.loc[
+            [*cases.WITH_GENES, *cases.WITH_PAIRS, *cases.WITHOUT_EVIDENCE], ours.columns.str.match("c")
+        ],
+        "ablations": side_by_side(means, ablated, ABLATED).join(wrong),
+    }
+    for name, table in tables.items():
+        publish(table, options.out / f"{name}.md")
+    save_figure(reliability(cells), options.out / "reliability.png")
 
 
 if __name__ == "__main__":

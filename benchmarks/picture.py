@@ -4,12 +4,12 @@ from matplotlib.figure import Figure
 
 import scwigw
 
-from .accuracy import cases
+from . import cases
 from .common import parser, save_figure
 
 
 def main() -> None:
-    options, case = parser(__doc__).parse_args(), next(case for name, case in cases(0) if name == "60 pairs")
+    options, case = parser(__doc__).parse_args(), cases.pbmc(0, pairs=60)
     scwigw.tl.align(case.mdata, **case.options)
     figure = Figure((11, 3.9), layout="constrained")
     left, right = figure.subfigures(1, 2, width_ratios=[1.15, 1])

@@ -17,7 +17,7 @@ import scwigw
 from scwigw import metrics, transport
 from scwigw._transfer.scaling import Scaling
 
-from . import rivals
+from . import baselines
 from .common import load, parser, timed
 from .protocol_report import ENVELOPE, WIGW, report
 
@@ -96,7 +96,7 @@ def compare(task: Task) -> Rows:
             name: lambda solve=solve: solve(x, y, "identity").plan.to_dense()
             for name, solve in solvers("paper").items()
         },
-        "SCOT": lambda: rivals.scot(task.cells[0], y),
+        "SCOT": lambda: baselines.scot(task.cells[0], y),
     }
     rows = []
     for method, solve in plans.items():
@@ -104,7 +104,7 @@ def compare(task: Task) -> Rows:
         rows.append(
             task.row(part, method, task.plan_scores(plan, task.cells[1] if method == "SCOT" else None), seconds=seconds)
         )
-    clusters, seconds = timed(lambda: rivals.named_kmeans(y, task.truth, task.seed))
+    clusters, seconds = timed(lambda: baselines.named_kmeans(y, task.truth, task.seed))
     rows.append(task.row(part, "target k-means", task.scores(clusters), seconds=seconds))
     aligned, seconds = timed(lambda: scwigw.tl.align(task.reference, mode=task.mode, **task.options, copy=True))
     scores = task.scores(aligned["atac"].obs["wigw_label"]) | task.retrieval(scwigw.get.coupling(aligned).to_numpy())

@@ -90,12 +90,12 @@ def solver(_: Any) -> Iterator[Row]:
         yield f'`wigw`, 480 x 480, `init="{init}"`, against Algorithm 1 in NumPy', "300 times; 1.01", figure
 
 
-def moscot(python: str | None) -> Iterator[Row]:
-    if python:
+def moscot(environments: Path | None) -> Iterator[Row]:
+    if environments:
         pbmc = load(PBMC)
         seconds = best_time(lambda: scwigw.tl.align(pbmc, mode="cell", use_rep=EMBEDDINGS), 2)
         x, y = (pbmc[name].obsm[key] for name, key in EMBEDDINGS.items())
-        labels, theirs = rivals.moscot(python, x, y, labels_of(pbmc["rna"]), runs=2)
+        labels, theirs = rivals.moscot(environments, x, y, labels_of(pbmc["rna"]), runs=2)
         scores = pbmc.uns["wigw"]["metrics"]["accuracy"], scwigw.metrics.accuracy(labels_of(pbmc["atac"]), labels)
         figure = f"{theirs / seconds:.0f} times faster ({seconds:.1f} s against {theirs:.0f} s); "
         figure += f"accuracy {scores[0]:.2f} against {scores[1]:.2f}"
@@ -162,10 +162,10 @@ def kernel(_: Any) -> Iterator[Row]:
 def main() -> None:
     parts = {part.__name__: part for part in (solver, moscot, embeddings, counts, kernel)}
     arguments = parser(__doc__)
-    arguments.add_argument("--moscot-python", help="the Python of an environment that has moscot")
+    arguments.add_argument("--environments", type=Path, help="the folder given to rivals/environments.sh")
     arguments.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     options = arguments.parse_args()
-    rows = [row for name in options.only for row in parts[name](options.moscot_python)]
+    rows = [row for name in options.only for row in parts[name](options.environments)]
     publish(pd.DataFrame(rows, columns=["work", "target", "measured"]).set_index("work"), options.out / "speed.md")
 
 
