@@ -9,20 +9,20 @@ from unittest import mock
 
 import numpy as np
 
-from scwigw._transfer import coupling, genes, novelty, pipeline, profiles, states
-from scwigw.pp import _links
+from scwigw._genome import links
+from scwigw._labels import fused, genes, novelty, profiles, states, weighing
 
 Switch = Callable[[], AbstractContextManager]
 
 SWITCHES: dict[str, Switch] = {
     "states inside each cell type": partial(mock.patch.object, states, "_MOST_STATES", 1),
-    "peaks outside genes": partial(mock.patch.object, _links, "_DECAY", 1),
+    "peaks outside genes": partial(mock.patch.object, links, "_DECAY", 1),
     "the whole sample's profile": partial(
         mock.patch.object, profiles.Profiles, "location", property(lambda self: np.full(len(self.places), 10.0))
     ),
     "the steps on single cells": partial(mock.patch.object, genes, "_CELL_STEPS", 0),
     "the tempering": partial(mock.patch.object, genes, "tempered", lambda probabilities: probabilities),
     "the novelty": partial(mock.patch.object, novelty, "novelty_of", np.zeros_like),
-    "the regression on pairs": partial(mock.patch.object, pipeline, "combine", lambda by_pairs, *_: by_pairs),
-    "the wIGW term": partial(mock.patch.object, coupling, "WEIGHT", 0.0),
+    "the regression on pairs": partial(mock.patch.object, weighing, "combine", lambda by_pairs, *_: by_pairs),
+    "the wIGW term": partial(mock.patch.object, fused, "WEIGHT", 0.0),
 }

@@ -15,10 +15,9 @@ import pandas as pd
 from mudata import MuData
 
 import scwigw
-from scwigw._transfer import coupling
-from scwigw._transfer.scaling import Scaling
+from scwigw._labels import Scaling, coupling
+from scwigw._numerics import in_parallel, serial_blas
 from scwigw.transport._balance import Scaler
-from scwigw.transport._threads import in_parallel, serial_blas
 
 from . import rivals
 from .common import EMBEDDINGS, PBMC, labels_of, load, parser, publish, timed

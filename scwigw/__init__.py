@@ -1,12 +1,10 @@
 """Label ATAC cells from an RNA reference by weak inner-product Gromov-Wasserstein transport."""
 
-from __future__ import annotations
-
 from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
-from ._log import DoubtWarning, settings
+from ._messages import DoubtWarning, settings
 
 if TYPE_CHECKING:
     from . import datasets, get, io, metrics, pl, pp, tl, transport

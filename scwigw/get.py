@@ -1,21 +1,19 @@
 """Reading a stored result."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from ._store import Stored
-from .transport._plan import GroupedPlan
-from .transport._problem import refuse_dense
+from ._numerics import refuse_dense
+from ._store import StoredResult
+from .transport import GroupedPlan
 
 __all__ = ["coupling", "summary"]
 
 
 def coupling(data: AnnData | MuData, key: str = "wigw") -> pd.DataFrame:
-    """The coupling as a dense table: source cells (classes, in prototype mode) by target cells.
+    """The coupling as a dense table: reference cells (classes, in prototype mode) by query cells.
 
     It follows the cells that `data` holds now, by name, so it stays right after a subset or a reorder. If cells
     were added or renamed, it raises an error that says so. A cell that was left out of the solve has zeros.
@@ -28,7 +26,7 @@ def coupling(data: AnnData | MuData, key: str = "wigw") -> pd.DataFrame:
     >>> scwigw.get.coupling(mdata).shape
     (6, 300)
     """
-    stored = Stored.of(data, key)
+    stored = StoredResult.of(data, key)
     plan, columns = stored.plan, stored.places("target")
     if stored.record["mode"] == "prototype":
         assert isinstance(plan, GroupedPlan)
@@ -37,15 +35,15 @@ def coupling(data: AnnData | MuData, key: str = "wigw") -> pd.DataFrame:
         plan = plan.coarse
     else:
         rows = stored.places("source")
-        index = stored.names("source_names") if stored.source is None else stored.source.obs_names
+        index = stored.names("source_names") if stored.reference is None else stored.reference.obs_names
     refuse_dense(
-        plan.shape[0], len(columns), f"Use .obsp[{key!r}], tl.transfer or tl.impute, or subset the target cells."
+        plan.shape[0], len(columns), f"Use .obsp[{key!r}], tl.transfer or tl.impute, or subset the query cells."
     )
     dense = plan._restricted(columns).to_dense()
     if not np.array_equal(rows, np.arange(len(dense))):
         dense = dense[rows]
     dense[rows < 0] = dense[:, columns < 0] = 0
-    return pd.DataFrame(dense, index=index, columns=stored.target.obs_names, copy=False)
+    return pd.DataFrame(dense, index=index, columns=stored.query.obs_names, copy=False)
 
 
 def summary(data: AnnData | MuData, *, key: str = "wigw") -> pd.DataFrame:
@@ -64,7 +62,7 @@ def summary(data: AnnData | MuData, *, key: str = "wigw") -> pd.DataFrame:
     >>> int(scwigw.get.summary(mdata)["n_cells"].sum())
     300
     """
-    stored = Stored.of(data, key)
+    stored = StoredResult.of(data, key)
     labels = stored.labels.rename("label")
     cells = pd.DataFrame(
         {"confidence": stored.confidence, "novel": (stored.novelty > 0.5).where(stored.novelty.notna())}

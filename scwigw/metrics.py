@@ -1,7 +1,5 @@
 """Scores of a label transfer and of a coupling, on plain arrays."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,9 +8,8 @@ from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 
-from .transport._plan import BLOCK_ENTRIES, Plan, as_plan
-from .transport._problem import as_points
-from .transport._threads import in_parallel, spans
+from ._numerics import in_parallel, spans
+from .transport import BLOCK_ENTRIES, Plan, as_plan, as_points
 
 __all__ = ["accuracy", "ari", "confusion", "foscttm", "macro_f1", "mrr", "nmi", "per_class", "ranks", "top_k"]
 

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from .._log import settings
+from .._messages import settings
 
 app = typer.Typer(
     help="Label ATAC cells from an RNA reference, with an honest confidence.",
@@ -89,7 +89,7 @@ def align(
     prior: Annotated[
         Prior, _option(None, "The evidence; 'pairs' says that equal barcodes are the same cell.")
     ] = Prior.auto,
-    mode: Annotated[Mode, _option(None, "Couple class means, or single cells.")] = Mode.prototype,
+    mode: Annotated[Mode, _option(None, "Couple cell type means, or single cells.")] = Mode.prototype,
     min_confidence: Annotated[float | None, _option("P", "Label cells below this confidence 'Unknown'.")] = None,
     use_rep: UseRep = None,
     qc: Qc = False,
@@ -108,12 +108,12 @@ def align(
         raise ValueError("Choose one of --reference, --atlas and --celltypist.")
     if atlas and (label_key or labels):
         raise ValueError("An atlas has its labels; leave out --label-key and --labels.")
-    from . import _jobs
+    from . import _commands
 
-    _jobs.align(
+    _commands.align(
         path,
-        _jobs.Outputs(out, force),
-        _jobs.Labelling(label_key, labels, celltypist),
+        _commands.Outputs(out, force),
+        _commands.Labelling(label_key, labels, celltypist),
         reference=reference,
         atlas=atlas,
         qc=qc,
@@ -141,19 +141,19 @@ def build(
 ) -> None:
     """Fit an atlas on REFERENCE and save it, for `scwigw align --atlas`."""
     settings.quiet = quiet
-    from . import _jobs
+    from . import _commands
 
-    labelling = _jobs.Labelling(label_key, labels, celltypist)
-    _jobs.build_atlas(path, out, labelling, qc=qc, force=force, use_rep=_embeddings(use_rep), random_state=seed)
+    labelling = _commands.Labelling(label_key, labels, celltypist)
+    _commands.build_atlas(path, out, labelling, qc=qc, force=force, use_rep=_embeddings(use_rep), random_state=seed)
 
 
 @app.command()
 def demo(out: Out, force: Force = False, quiet: Quiet = False) -> None:
     """Run the main job on simulated data."""
     settings.quiet = quiet
-    from . import _jobs
+    from . import _commands
 
-    _jobs.demo(_jobs.Outputs(out, force))
+    _commands.demo(_commands.Outputs(out, force))
 
 
 def _embeddings(choices: list[str] | None) -> dict[str, str] | None:

@@ -1,13 +1,11 @@
 """The PBMC sample of the paper."""
 
-from __future__ import annotations
-
 from os import PathLike
 from pathlib import Path
 
 from mudata import MuData
 
-from .._log import settings
+from .._messages import settings
 from ..io import read_10x_arc
 
 _URL = "https://cf.10xgenomics.com/samples/cell-arc/1.0.0/pbmc_unsorted_10k"

@@ -1,15 +1,13 @@
 """A simulated multiome, so that everything can be tried offline."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from .._modalities import multimodal
-from ..transport._threads import spans
+from .._inputs import multimodal
+from .._numerics import spans
 
 _GENE_SPACING, _GENE_LENGTH, _PEAK_LENGTH, _CHROMOSOMES = 100_000, 20_000, 500, 5
 
@@ -29,7 +27,7 @@ def simulated_multiome(
     (100, 4000)
     """
     if not (2 <= n_classes <= n_cells and min(n_genes, n_peaks) >= 1):
-        raise ValueError("There must be at least two classes, a cell for each, and a gene and a peak.")
+        raise ValueError("There must be at least two cell types, a cell for each, and a gene and a peak.")
     rng = np.random.default_rng(random_state)
     shares = 1 / (1 + np.arange(n_classes))
     classes = rng.permutation(

@@ -1,17 +1,13 @@
 """Tables with a row for each barcode: labels and Cell Ranger's metrics in, labels out."""
 
-from __future__ import annotations
-
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from .._log import listed, log
-from ..pp._coordinates import column_named, plain
-from ..pp._qc import FRAGMENTS, IN_PEAKS
-from ._text import read_cells, whole_numbers, with_header
+from .._inputs import FRAGMENTS, IN_PEAKS, column_named, plain, read_cells, whole_numbers, with_header
+from .._messages import listed, log
 
 _LABEL_COLUMNS = ("cell_type", "celltype", "cell.type", "cell-type", "label", "labels", "annotation")
 _MISSING = ("", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "None")
@@ -73,7 +69,7 @@ def read_labels(path: str | PathLike[str], barcodes: pd.Index, label_key: str | 
         raise ValueError(f"{name} has no label for any of the cells; fill its column of labels.")
     if len(alike := names[names.str.casefold().duplicated(keep=False)]):
         raise ValueError(
-            f"{name} has labels that differ only in letter case ({listed(alike)}); spell each class one way."
+            f"{name} has labels that differ only in letter case ({listed(alike)}); spell each cell type one way."
         )
     log.info(f"{name}: labels for {joined.notna().sum():,} of {len(barcodes):,} cells.")
     return joined.astype("category")

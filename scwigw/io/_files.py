@@ -1,7 +1,5 @@
 """One reader for every format that scwigw takes."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
@@ -15,7 +13,7 @@ from anndata import AnnData
 from anndata.io import read_elem, sparse_dataset
 from mudata import MuData
 
-from .._modalities import multimodal
+from .._inputs import multimodal
 from ._tenx import read_cell_ranger
 
 _SMALL_PARTS = ("obs", "var", "uns", "obsm", "varm", "obsp", "varp")

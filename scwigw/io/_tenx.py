@@ -1,7 +1,5 @@
 """Cell Ranger ARC and Cell Ranger ATAC output."""
 
-from __future__ import annotations
-
 import re
 import warnings
 from os import PathLike
@@ -15,8 +13,8 @@ from mudata import MuData
 from scipy import sparse
 from scipy.io import mmread
 
-from .._log import listed, log
-from .._modalities import multimodal
+from .._inputs import multimodal
+from .._messages import listed, log
 from ._barcodes import read_metrics
 
 _MODALITIES = {"rna": "Gene Expression", "atac": "Peaks"}

@@ -1,4 +1,4 @@
-"""Plots of a stored result.
+"""Plots of a stored result, and the report.
 
 Each takes `ax` to draw into, and `show`. As in scanpy, a plot that is shown returns nothing, and otherwise it
 returns its axes. By default it is shown unless `ax` is given. Large results are sampled.
@@ -7,6 +7,7 @@ returns its axes. By default it is shown unless `ax` is given. Large results are
 from ._cells import confidence, embedding, proportions
 from ._coupling import convergence, coupling
 from ._qc import qc
+from ._report import render_report
 from ._scores import confusion, metrics, retrieval
 
 __all__ = [

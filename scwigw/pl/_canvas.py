@@ -1,7 +1,5 @@
 """What all plots share."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
@@ -9,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from .._store import UNKNOWN, Stored
+from .._store import UNKNOWN, StoredResult
 
 Drawn = TypeVar("Drawn")
 BLUE, ORANGE, GREY = "#2a6fb0", "#e08a2e", "#b0b0b0"
@@ -39,7 +37,7 @@ def literal(names: Iterable[object]) -> list[str]:
 
 
 def list_height(rows: int) -> float:
-    """The height of a figure with a line for each of so many classes."""
+    """The height of a figure with a line for each of so many cell types."""
     return max(3.0, 1.2 + 0.28 * rows)
 
 
@@ -53,5 +51,5 @@ def palette(names: Iterable[str], stored: Any = None) -> dict[str, Any]:
     return {name: GREY if name == UNKNOWN else tuple(color) for name, color in zip(names, colors, strict=False)}
 
 
-def label_palette(stored: Stored) -> dict[str, Any]:
+def label_palette(stored: StoredResult) -> dict[str, Any]:
     return palette(stored.labels.cat.categories, stored.colors)

@@ -1,7 +1,5 @@
 """Plots of the labelled cells."""
 
-from __future__ import annotations
-
 from typing import Any, Literal
 
 import numpy as np
@@ -12,10 +10,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 from mudata import MuData
 
-from .._modalities import as_labels, find_column, require_column
-from .._options import check_choice
-from .._store import UNKNOWN, Stored
-from .._transfer.scaling import bounded_sample
+from .._inputs import as_labels, check_choice, find_column, require_column
+from .._numerics import bounded_sample
+from .._store import UNKNOWN, StoredResult
 from ._canvas import BLUE, GREY, ORANGE, canvas, finish, label_palette, list_height, literal, palette
 
 _ORIGINS = {"estimated": "estimated", "assumed": "assumed, not estimated", "paper": "fixed by the preset"}
@@ -31,38 +28,40 @@ def embedding(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """Both modalities in the joint embedding: source cells as pale crosses, target cells as dots.
+    """Both modalities in the joint embedding: reference cells as pale crosses, query cells as dots.
 
     Parameters
     ----------
     color
-        `"modality"`, or a column of the target's `.obs`. By default the labels.
+        `"modality"`, or a column of the query's `.obs`. By default the labels.
     layout
         `"tsne"`, or `"axes"` for the embedding's first two axes.
     max_cells
         The most cells drawn of each modality.
     """
     check_choice("layout", layout, ("tsne", "axes"))
-    stored = Stored.of(data, key)
-    sides = [stored.target] if stored.source is None else [stored.target, stored.source]
+    stored = StoredResult.of(data, key)
+    sides = [stored.query] if stored.reference is None else [stored.query, stored.reference]
     rows = [bounded_sample(side.n_obs, max_cells, 0) for side in sides]
     values, colors = _coloring(stored, color)
     points = _laid_out(
         np.vstack([stored.embedding(side)[some] for side, some in zip(sides, rows, strict=True)]), layout
     )
-    target, source = np.split(points, [len(rows[0])])
+    query, reference = np.split(points, [len(rows[0])])
 
     axes, size = canvas(ax, 6.8, 4.8), float(np.clip(15_000 / len(points), 6, 30))
-    if len(source):
+    if len(reference):
         tint = GREY if values[1] is None else [colors.get(name, GREY) for name in values[1][rows[1]]]
-        axes.scatter(source[:, 0], source[:, 1], c=tint, s=size, marker="+", linewidths=0.6, alpha=0.4, rasterized=True)
+        axes.scatter(
+            reference[:, 0], reference[:, 1], c=tint, s=size, marker="+", linewidths=0.6, alpha=0.4, rasterized=True
+        )
     shown = values[0][rows[0]]
     tones = [colors.get(name, GREY) for name in shown] if colors else shown
-    dots = axes.scatter(target[:, 0], target[:, 1], c=tones, s=size, linewidths=0, rasterized=True)
+    dots = axes.scatter(query[:, 0], query[:, 1], c=tones, s=size, linewidths=0, rasterized=True)
     if not colors:
         axes.figure.colorbar(dots, ax=axes, label=literal([color])[0])
     entries = [(name, "o", tone) for name, tone in colors.items()]
-    if len(source) and values[0][0] != stored.record["target"]:
+    if len(reference) and values[0][0] != stored.record["target"]:
         entries += [
             (f"{stored.record['target']} cells", ".", "black"),
             (f"{stored.record['source']} cells", "+", "black"),
@@ -78,23 +77,23 @@ def embedding(
     return finish(axes, ax, show)
 
 
-def _coloring(stored: Stored, color: str | None) -> tuple[list[Any], dict[str, Any]]:
-    """The values of the target and source cells, and a colour for each category; none for numbers."""
-    record, source = stored.record, stored.source
+def _coloring(stored: StoredResult, color: str | None) -> tuple[list[Any], dict[str, Any]]:
+    """The values of the query and reference cells, and a colour for each category; none for numbers."""
+    record, reference = stored.record, stored.reference
     if color == "modality" or (color is None and "classes" not in record):
         names = [
-            np.full(stored.target.n_obs, record["target"]),
-            np.full(0 if source is None else source.n_obs, record["source"]),
+            np.full(stored.query.n_obs, record["target"]),
+            np.full(0 if reference is None else reference.n_obs, record["source"]),
         ]
-        return names, {record["target"]: BLUE} | ({} if source is None else {record["source"]: ORANGE})
+        return names, {record["target"]: BLUE} | ({} if reference is None else {record["source"]: ORANGE})
     if color is None:
-        own = None if source is None else find_column(stored.data, record["source"], record["label_key"])
+        own = None if reference is None else find_column(stored.data, record["source"], record["label_key"])
         return [np.asarray(stored.labels), None if own is None else np.asarray(as_labels(own))], label_palette(stored)
     column = require_column(stored.data, record["target"], color)
     if pd.api.types.is_numeric_dtype(column):
         return [column.to_numpy(float, na_value=np.nan), None], {}
     labels = as_labels(column)
-    return [np.asarray(labels), None], palette(labels.categories, stored.target.uns.get(f"{color}_colors"))
+    return [np.asarray(labels), None], palette(labels.categories, stored.query.uns.get(f"{color}_colors"))
 
 
 def _laid_out(points: np.ndarray, layout: str) -> np.ndarray:
@@ -109,7 +108,7 @@ def confidence(
     data: AnnData | MuData, *, key: str = "wigw", ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
     """The confidence of each label's cells: median, quartiles, and whiskers from the 5th to the 95th percentile."""
-    stored = Stored.of(data, key)
+    stored = StoredResult.of(data, key)
     groups, colors = dict(list(stored.confidence.groupby(stored.labels, observed=True))), label_palette(stored)
     axes = canvas(ax, 6, list_height(len(groups)))
     boxes = [
@@ -132,18 +131,18 @@ def confidence(
 def proportions(
     data: AnnData | MuData, *, key: str = "wigw", ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
-    """Class shares in the source, and among the target's labels."""
-    stored = Stored.of(data, key)
-    target = stored.labels.value_counts(normalize=True, sort=False)
-    source = stored.record["proportions"]["source"].reindex(target.index, fill_value=0)
-    axes, places = canvas(ax, 6, list_height(len(target))), np.arange(len(target))
+    """Proportions of the cell types in the reference, and among the query's labels."""
+    stored = StoredResult.of(data, key)
+    query = stored.labels.value_counts(normalize=True, sort=False)
+    reference = stored.record["proportions"]["source"].reindex(query.index, fill_value=0)
+    axes, places = canvas(ax, 6, list_height(len(query))), np.arange(len(query))
     origin = _ORIGINS.get(stored.record["proportions_origin"], "set by the user")
-    axes.barh(places - 0.2, source, 0.4, color=GREY, label="source")
+    axes.barh(places - 0.2, reference, 0.4, color=GREY, label="reference")
     axes.barh(
-        places + 0.2, target, 0.4, color=[ORANGE if name == UNKNOWN else BLUE for name in target.index], label="target"
+        places + 0.2, query, 0.4, color=[ORANGE if name == UNKNOWN else BLUE for name in query.index], label="query"
     )
-    axes.set_yticks(places, literal(target.index))
+    axes.set_yticks(places, literal(query.index))
     axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    axes.set(ylim=(len(target) - 0.4, -0.6), xlabel="share of cells", title=f"Class shares ({origin})")
+    axes.set(ylim=(len(query) - 0.4, -0.6), xlabel="proportion of cells", title=f"Proportions ({origin})")
     axes.legend(frameon=False)
     return finish(axes, ax, show)

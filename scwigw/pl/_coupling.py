@@ -1,16 +1,12 @@
 """Plots of the coupling and its solve."""
 
-from __future__ import annotations
-
 import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 from mudata import MuData
 
-from .._store import Stored
-from .._transfer.scaling import bounded_sample
-from .._transfer.states import one_hot
-from ..transport._landmarks import cluster
+from .._numerics import bounded_sample, cluster, one_hot
+from .._store import StoredResult
 from ._canvas import BLUE, canvas, finish, list_height, literal
 
 _UNLABELLED_ROWS = 20
@@ -24,16 +20,16 @@ def coupling(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """The share of each target cell's mass that comes from each source class, or cluster if there are no labels."""
-    stored = Stored.of(data, key)
+    """The share of each query cell's mass that comes from each cell type, or cluster if there are no labels."""
+    stored = StoredResult.of(data, key)
     columns = stored.places("target")
     columns = columns[columns >= 0]
     if "classes" in stored.record:
         groups, names = np.asarray(stored.record["source_classes"]), literal(stored.names("classes"))
     else:
-        source, rows = stored.coupled_source()
+        reference, rows = stored.coupled_reference()
         groups = np.unique(
-            cluster(stored.embedding(source)[rows], _UNLABELLED_ROWS, np.random.default_rng(0)), return_inverse=True
+            cluster(stored.embedding(reference)[rows], _UNLABELLED_ROWS, np.random.default_rng(0)), return_inverse=True
         )[1]
         names = [f"cluster {code + 1}" for code in range(groups.max() + 1)]
     masses = stored.plan._restricted(columns[bounded_sample(len(columns), max_cells, 0)]).push(
@@ -45,7 +41,7 @@ def coupling(
     image = axes.imshow(masses.T, aspect="auto", cmap="Blues", vmin=0, vmax=1, interpolation="nearest")
     axes.figure.colorbar(image, ax=axes, label="share of the cell's mass")
     axes.set_yticks(range(len(names)), names)
-    axes.set(xticks=[], xlabel=f"{len(masses):,} target cells, by their strongest source", title="Coupling")
+    axes.set(xticks=[], xlabel=f"{len(masses):,} query cells, by their strongest source", title="Coupling")
     return finish(axes, ax, show)
 
 
@@ -53,7 +49,7 @@ def convergence(
     data: AnnData | MuData, *, key: str = "wigw", ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
     """The solver's objective and residuals at each iteration."""
-    record = Stored.of(data, key).record
+    record = StoredResult.of(data, key).record
     axes = canvas(ax)
     for place, (name, values) in enumerate(record["history"].items()):
         if name != "lagrangian":  # negative, so not for a log scale

@@ -1,7 +1,5 @@
 """The quality-control plot."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,16 +1,13 @@
 """Plots of a result against the truth."""
 
-from __future__ import annotations
-
 import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 from mudata import MuData
 
 from .. import metrics as measures
-from .._modalities import require_column
-from .._store import Stored
-from ..tl._evaluate import SCORE_NAMES, partner_ranks, scored_labels, scored_pairs
+from .._inputs import require_column
+from .._store import SCORE_NAMES, StoredResult, partner_ranks, scored_labels, scored_pairs
 from ._canvas import BLUE, GREY, canvas, finish, list_height, literal
 
 _MOST_ANNOTATED = 20
@@ -24,8 +21,8 @@ def confusion(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """Cells of each true class by their label, shaded by their share of the row. `truth_key` is as in `tl.evaluate`."""
-    stored = Stored.of(data, key)
+    """Cells of each true type by their label, shaded by their share of the row. `truth_key` is as in `tl.evaluate`."""
+    stored = StoredResult.of(data, key)
     labels, record = stored.labels, stored.record
     truth = require_column(
         data, record["target"], truth_key or record.get("metrics", {}).get("truth_key", record["label_key"])
@@ -38,7 +35,7 @@ def confusion(
 
     axes = canvas(ax, 3.5 + 0.4 * len(order), 2.5 + 0.35 * len(counts))
     axes.figure.colorbar(
-        axes.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto"), ax=axes, label="share of the true class"
+        axes.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto"), ax=axes, label="share of the true cell type"
     )
     if len(order) <= _MOST_ANNOTATED:
         for row, column in np.argwhere(shares > 0):
@@ -56,7 +53,7 @@ def metrics(
     data: AnnData | MuData, *, key: str = "wigw", ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
     """The stored scores."""
-    stored = Stored.of(data, key).record.get("metrics")
+    stored = StoredResult.of(data, key).record.get("metrics")
     if stored is None:
         raise ValueError("This result has no scores; run scwigw.tl.evaluate first.")
     scores = {title: stored[name] for name, title in SCORE_NAMES.items() if name in stored}
@@ -69,13 +66,13 @@ def metrics(
 def retrieval(
     data: AnnData | MuData, *, key: str = "wigw", ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
-    """How often a target cell's own source cell is among its k strongest, for every k."""
-    stored = Stored.of(data, key)
-    record, source = stored.record, stored.source
+    """How often a query cell's own reference cell is among its k strongest, for every k."""
+    stored = StoredResult.of(data, key)
+    record, reference = stored.record, stored.reference
     if (
         record["mode"] != "cell"
-        or source is None
-        or not len(cells := scored_pairs(source.obs_names, stored.target.obs_names, record))
+        or reference is None
+        or not len(cells := scored_pairs(reference.obs_names, stored.query.obs_names, record))
     ):
         raise ValueError('Retrieval needs mode="cell", and cells in both modalities that were not used as evidence.')
     ranks, n = np.sort(partner_ranks(stored.plan, cells, record)), len(record["source_names"])

@@ -1,7 +1,5 @@
 """Labels for RNA cells, from CellTypist."""
 
-from __future__ import annotations
-
 import logging
 import warnings
 from collections.abc import Mapping
@@ -18,13 +16,12 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from .._log import listed, log
-from .._modalities import DEFAULT_LABEL_KEY, require_modality
-from .._options import check_key
+from .._embed import log_normalise
+from .._genome import describe, same_genes
+from .._inputs import DEFAULT_LABEL_KEY, check_key, find_counts, require_modality
+from .._messages import listed, log
+from .._numerics import row_sums
 from .._store import put
-from ._counts import find_counts
-from ._features import describe, same_genes
-from ._projection import log_normalise, row_sums
 
 _LEAST_MATCHED = 0.1
 _PBMC = {
@@ -57,7 +54,7 @@ _PBMC = {
     "CD14 monocytes": ("Classical monocytes",),
     "FCGR3A monocytes": ("Non-classical monocytes",),
 }
-#: From the types of `Immune_All_Low` to the paper's six classes. It is scwigw's map: the paper does not print its own.
+#: From the types of `Immune_All_Low` to the paper's six. It is scwigw's map: the paper does not print its own.
 PBMC_CLASSES: Mapping[str, str] = MappingProxyType({fine: name for name, types in _PBMC.items() for fine in types})
 
 
@@ -80,7 +77,7 @@ def annotate(
         A model file, or the name of one that CellTypist downloads. A model is a pickle, and loading a pickle
         runs code: use only files that you trust.
     label_map
-        From the model's types to your classes; cells of other types get no label. `"pbmc"` is
+        From the model's types to your own; cells of other types get no label. `"pbmc"` is
         :data:`PBMC_CLASSES` if the model has those types, and no map otherwise. `None` keeps the model's types.
     source, layer
         As in :func:`scwigw.tl.align`.

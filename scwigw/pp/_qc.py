@@ -1,7 +1,5 @@
 """The paper's quality filter."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np
@@ -10,17 +8,12 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from .._log import log
-from .._modalities import check_cells, find_column, find_modality
-from ._coordinates import feature_intervals, located
-from ._counts import find_counts
-from ._features import describe, gene_keys
-from ._projection import row_sums
+from .._genome import describe, feature_intervals, gene_keys, located
+from .._inputs import FRAGMENTS, IN_PEAKS, check_cells, find_column, find_counts, find_modality
+from .._messages import log
+from .._numerics import row_sums
 
 QC_FORMAT_VERSION = 1
-#: Cell Ranger ARC's name for each ATAC metric, then Cell Ranger ATAC's.
-FRAGMENTS = ("atac_fragments", "passed_filters")
-IN_PEAKS = ("atac_peak_region_fragments", "peak_region_fragments")
 
 
 def qc(

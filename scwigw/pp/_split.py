@@ -1,7 +1,5 @@
 """The paper's balanced atlas and evaluation sets."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import TypeVar
 
@@ -9,8 +7,8 @@ import numpy as np
 from anndata import AnnData
 from mudata import MuData
 
-from .._log import listed
-from .._modalities import DEFAULT_LABEL_KEY, as_labels, require_column, require_modality
+from .._inputs import DEFAULT_LABEL_KEY, as_labels, require_column, require_modality
+from .._messages import listed
 
 Data = TypeVar("Data", AnnData, MuData)
 
@@ -25,7 +23,7 @@ def split(
     source: str = "rna",
     random_state: int = 17,
 ) -> tuple[Data, Data]:
-    """Draw an atlas and a disjoint evaluation set, with `n_atlas` and `n_evaluation` cells of each class.
+    """Draw an atlas and a disjoint evaluation set, with `n_atlas` and `n_evaluation` cells of each cell type.
 
     `classes` defaults to all. Of a MuData, only cells that every modality has are drawn, by the labels of `source`.
     Both sets are copies, in the order of `data`.
@@ -51,7 +49,7 @@ def split(
     }
     if not groups or (short := [f"{name} ({len(rows)})" for name, rows in groups.items() if len(rows) < needed]):
         raise ValueError(
-            f"Each class needs {needed} cells in all modalities; too few in {listed(short if groups else [])}. "
+            f"Each cell type needs {needed} cells in all modalities; too few in {listed(short if groups else [])}. "
             "Lower `n_atlas` and `n_evaluation`, or choose `classes`."
         )
     rng = np.random.default_rng(random_state)

@@ -1,25 +1,35 @@
 """The main job."""
 
-from __future__ import annotations
-
 import warnings
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .. import _store
-from .._atlas import Atlas
-from .._log import DoubtWarning
-from .._options import check_embedding_options, check_key
-from .._side import PerModality
+from .._atlas import Atlas, embed_query, fit_reference, reference_cells
+from .._embed import PerModality
+from .._inputs import check_embedding_options, check_key
+from .._labels import call_cells, couple, couple_as_in_paper, weigh_evidence
+from .._messages import DoubtWarning
+from .._numerics import serial_blas
+from .._store import write_result
 from ..transport import FastSettings, PaperSettings
-from ..transport._threads import serial_blas
-from . import _request
+from ._arguments import (
+    GeneSource,
+    Proportions,
+    check_against_reference,
+    check_options,
+    checked_atlas,
+    given_proportions,
+    load_genes,
+    take_inputs,
+)
+from ._doubts import doubts_in_words
 from ._evaluate import automatic_scores
-from ._job import Job
-from ._request import GeneSource, Proportions
+from ._evidence import could_link_genes, find_activity, gather
+from ._record import build_result, diagnostics, proportions_origin, settings_record
 
 Data = TypeVar("Data", AnnData, MuData)
 
@@ -28,7 +38,7 @@ def align(
     data: Data,
     label_key: str | None = None,
     *,
-    source: str = "rna",
+    source: str | None = "rna",
     target: str = "atac",
     mode: Literal["prototype", "cell"] | None = None,
     atlas: Atlas | None = None,
@@ -45,22 +55,22 @@ def align(
     random_state: int = 0,
     copy: bool = False,
 ) -> Data | None:
-    """Couple the source and target modalities by wIGW, and give each target cell a label and a confidence.
+    """Give each query cell a cell type and a confidence, by coupling it to a labelled reference.
 
     Parameters
     ----------
     data
-        A MuData with both modalities. With an `atlas`, the target's AnnData is enough.
+        A MuData with both modalities. With an `atlas`, the query's AnnData is enough.
     label_key
-        The source's `.obs` column of labels. `None` takes `"cell_type"` if it is there.
+        The reference's `.obs` column of cell types. `None` takes `"cell_type"` if it is there.
     source, target
-        The modalities. Usual other names (`"GEX"`, `"peaks"`, any case) are found too.
+        The modalities of the reference and of the query. Usual other names (`"GEX"`, `"peaks"`) are found too.
     mode
-        `"prototype"` couples class means to cells, and is the default with labels. `"cell"` couples cells to
-        cells, and needs no labels.
+        `"prototype"` couples cell types to cells, and is the default with labels. `"cell"` couples cells to cells,
+        and needs no labels.
     atlas
-        A fitted :class:`~scwigw.Atlas`, which then stands for the source. In cell mode, labelled source cells
-        in `data` are coupled in its place, under its preprocessing.
+        A fitted :class:`~scwigw.Atlas`, which then is the reference. In cell mode, labelled cells of `source` are
+        coupled in its place, under its preprocessing, unless `source=None`.
     use_rep
         Start from embeddings, as in `{"rna": "X_pca", "atac": "X_lsi"}`.
     prior
@@ -71,8 +81,9 @@ def align(
         Gene coordinates (a BED, GTF or GFF file, plain or gzipped, or a DataFrame), or gene activity (an AnnData,
         a DataFrame of cells by genes, or a modality's name). By default they are looked for in `data`.
     proportions
-        The target's class shares. `"auto"` estimates them from evidence, and without any assumes the source's.
-        Else `"source"`, `"uniform"`, or `{class: share}` (or a Series), where a class left out is absent.
+        The proportions of the cell types in the query. `"auto"` estimates them from evidence, and without any
+        starts from the reference's. `"source"` (the reference's), `"uniform"` or `{cell type: proportion}` fix them,
+        and a type that is left out gets no cell.
     preset
         `"paper"` runs the paper's preprocessing, start and solver exactly.
     min_confidence
@@ -80,7 +91,7 @@ def align(
     layer
         The layer of counts, for all modalities or for each. By default `.X`, a counts layer and `.raw` are tried.
     n_comps
-        The number of PCA and LSI components; 30 by default, and more past 25 classes.
+        The number of PCA and LSI components; 30 by default, and more past 25 cell types.
     solver
         The solver's settings: :class:`~scwigw.transport.FastSettings`, or with the preset
         :class:`~scwigw.transport.PaperSettings`.
@@ -95,13 +106,13 @@ def align(
     -------
     `None`, or the copy. It writes:
 
-    - target `.obs["wigw_label"]` and `.obs["wigw_confidence"]`;
-    - target `.obs["wigw_novelty"]`, from 0 to 1: how unlike every class of the source a cell is;
-    - target `.obsm["wigw_proba"]`, cells by the classes in `.uns["wigw"]["classes"]`;
+    - query `.obs["wigw_label"]` and `.obs["wigw_confidence"]`;
+    - query `.obs["wigw_novelty"]`, from 0 to 1: how unlike every cell type of the reference a cell is;
+    - query `.obsm["wigw_proba"]`, cells by the cell types in `.uns["wigw"]["classes"]`;
     - `.obsm["X_wigw"]` of both modalities, one embedding;
-    - `.obsp["wigw"]` in cell mode: for each target cell (column), its ten strongest source cells (rows);
-    - `.uns["wigw"]`: the coupling, settings, evidence, class shares, warnings and diagnostics, and the scores of
-      :func:`evaluate` if the target has the label column too.
+    - `.obsp["wigw"]` in cell mode: for each query cell (column), its ten strongest reference cells (rows);
+    - `.uns["wigw"]`: the coupling, settings, evidence, proportions, warnings and diagnostics, and the scores of
+      :func:`evaluate` if the query has the label column too.
 
     Warns
     -----
@@ -115,44 +126,58 @@ def align(
     >>> mdata.uns["wigw"]["metrics"]["accuracy"] > 0.9
     True
     """
-    if not isinstance(data, AnnData | MuData):
-        raise TypeError(f"`data` must be a MuData, or an AnnData with `atlas`; got {type(data).__name__}.")
-    if atlas is not None and not isinstance(atlas, Atlas):
-        raise TypeError("`atlas` must be an Atlas; get one from Atlas.fit or Atlas.load.")
-    paper, fitted = preset == "paper", atlas._reference if atlas else None
+    # Take the inputs.
+    paper, seed, reference = preset == "paper", random_state, checked_atlas(data, atlas, preset, copy)
     proportions = proportions.to_dict() if isinstance(proportions, pd.Series) else proportions
     check_key("key_added", key_added)
-    check_embedding_options(preset, n_comps, random_state)
-    _request.check_options(prior, genes, proportions, paper, min_confidence, solver)
-    if paper and fitted and not fitted.paper:
-        raise ValueError('preset="paper" needs an atlas that was fitted with it too; fit the atlas again.')
-    if copy and data.isbacked:
-        raise ValueError("A backed object cannot be copied; leave out copy=True. Its file is not written to.")
-    sides = _request.find_sides(data, label_key, (source, target), mode, fitted, prior, use_rep, layer)
-    _request.check_proportions(proportions, sides, fitted)
-    if paper:
-        _request.check_paper_size(sides, fitted)
-    gene_table = None if paper or prior is None else _request.load_genes(genes, data, sides.target)
-
-    job = Job(
-        sides,
-        fitted,
-        prior=None if paper else prior,
-        genes=gene_table,
-        need_genes=prior == "genes" or genes is not None,
-        proportions=proportions,
-        paper=paper,
-        min_confidence=min_confidence,
-        n_comps=n_comps,
-        solver=solver,
-        seed=int(random_state),
+    check_embedding_options(preset, n_comps, seed)
+    check_options(prior, genes, proportions, paper, min_confidence, solver)
+    inputs, prior = (
+        take_inputs(data, label_key, (source, target), mode, reference, use_rep, layer),
+        None if paper else prior,
     )
+    check_against_reference(inputs, reference, prior, proportions, paper)
+    need_genes, genes = prior == "genes" or genes is not None, load_genes(genes, data, inputs.query) if prior else None
+    fitting: dict[str, Any] = {"paper": paper, "n_comps": n_comps, "seed": int(seed)}
+
     with serial_blas():
-        outcome = job.run()
-        outcome.record.update(automatic_scores(data, outcome))
+        # Labelled cells become an atlas.
+        if inputs.reference:
+            with_genes = prior is not None and (need_genes or genes is not None or could_link_genes(inputs))
+            reference = fit_reference(inputs.reference, inputs.annotation, reference, with_genes=with_genes, **fitting)
+        assert reference is not None
+        activity = find_activity(genes, reference.cells, inputs, required=need_genes) if prior else None
+        cells, given = reference_cells(reference, paper=paper), given_proportions(proportions, reference.cells)
+
+        # Embed the query.
+        query = embed_query(reference, inputs.query, **fitting)
+
+        # Gather the evidence.
+        gene_data, pairs, used = gather(reference, inputs, query, activity, prior)
+        evidence = None if paper else weigh_evidence(cells, query.cells, gene_data, pairs, given, seed)
+
+        # Couple, and label.
+        solving: dict[str, Any] = {"prototypes": inputs.mode == "prototype", "settings": solver}
+        if evidence is None:
+            coupling = couple_as_in_paper(cells, query.cells, **solving)
+        else:
+            coupling = couple(cells, query.cells, evidence, given, seed=seed, **solving)
+        calls = call_cells(coupling.probabilities, evidence)
+
+        # Store.
+        chosen = {"preset": preset, "prior": prior or "none", "min_confidence": min_confidence, "n_comps": n_comps}
+        record: dict[str, Any] = {
+            "settings": settings_record(chosen | {"random_state": int(seed)}, solver, reference, inputs),
+            "evidence": used,
+            "proportions_origin": proportions_origin(proportions, paper, bool(gene_data or pairs)),
+            "diagnostics": diagnostics(coupling, evidence),
+            "warnings": np.array(doubts_in_words(evidence, coupling, calls, reference.cells.type_names), dtype=object),
+        }
+        result = build_result(inputs, reference, query.usable, coupling, calls, record)
+        result.record.update(automatic_scores(data, result))
     # Before the write, so that a warning turned into an error leaves the object as it was.
-    for message in outcome.record["warnings"]:
+    for message in record["warnings"]:
         warnings.warn(message, DoubtWarning, stacklevel=2)
     data = data.copy() if copy else data
-    _store.write(data, key_added, outcome)
+    write_result(data, key_added, result)
     return data if copy else None

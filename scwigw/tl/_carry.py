@@ -1,6 +1,4 @@
-"""Carrying other values of the source cells across a stored coupling."""
-
-from __future__ import annotations
+"""Carrying other values of the reference cells across a stored coupling."""
 
 import warnings
 from collections.abc import Sequence
@@ -12,15 +10,12 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from .._log import listed, log
-from .._modalities import MOST_CLASSES, as_labels, require_column
-from .._options import check_key
-from .._store import Stored, put
-from .._transfer.states import one_hot
-from ..pp._counts import find_counts
-from ..pp._features import describe, same_genes
-from ..pp._projection import log_normalise
-from ..transport._problem import refuse_dense
+from .._embed import log_normalise
+from .._genome import describe, same_genes
+from .._inputs import MOST_TYPES, as_labels, check_key, find_counts, require_column
+from .._messages import listed, log
+from .._numerics import one_hot, refuse_dense
+from .._store import StoredResult, put
 
 
 def transfer(
@@ -31,20 +26,20 @@ def transfer(
     key: str = "wigw",
     key_added: str | None = None,
 ) -> None:
-    """Carry a source `.obs` column, such as finer labels or pseudotime, to the target cells.
+    """Carry a reference `.obs` column, such as finer labels or pseudotime, to the query cells.
 
-    Numbers are averaged over the source cells that a target cell is coupled to; of categories, the one with the
-    most mass among the source cells of the cell's own label wins, so a subtype never contradicts it. Missing values
-    are ignored. Differences inside a class need `mode="cell"` in :func:`align`.
+    Numbers are averaged over the reference cells that a query cell is coupled to; of categories, the one with the
+    most mass among the reference cells of the cell's own label wins, so a subtype never contradicts it. Missing values
+    are ignored. Differences inside a cell type need `mode="cell"` in :func:`align`.
 
     Parameters
     ----------
     data
         An object that :func:`align` has run on.
     column
-        The source's `.obs` column. Make whole numbers categorical if they name clusters.
+        The reference's `.obs` column. Make whole numbers categorical if they name clusters.
     reference
-        The source cells, if `data` was aligned to an atlas.
+        The reference cells, if `data` was aligned to an atlas.
     key
         The `key_added` of :func:`align`.
     key_added
@@ -52,7 +47,7 @@ def transfer(
 
     Returns
     -------
-    Nothing. It writes target `.obs["wigw_<column>"]`, and for categories `.obs["wigw_<column>_confidence"]`: the
+    Nothing. It writes query `.obs["wigw_<column>"]`, and for categories `.obs["wigw_<column>_confidence"]`: the
     winner's share of the label's mass, times the cell's own confidence.
 
     Examples
@@ -63,15 +58,16 @@ def transfer(
     >>> bool(mdata["atac"].obs["wigw_pseudotime"].between(0, 1).all())
     True
     """
-    stored, name = Stored.of(data, key), key_added or f"{key}_{column}".replace("/", "_")
+    stored, name = StoredResult.of(data, key), key_added or f"{key}_{column}".replace("/", "_")
     check_key("key_added", name)
     if name in (f"{key}_label", f"{key}_confidence") and key_added is None:
         raise ValueError(f"This would replace .obs[{name!r}] of the alignment; pass another name as `key_added`.")
-    source, rows = stored.coupled_source(reference)
-    values = require_column(data if reference is None else source, stored.record["source"], column)
+    reference_data, rows = stored.coupled_reference(reference)
+    values = require_column(data if reference is None else reference_data, stored.record["source"], column)
     if stored.record["mode"] == "prototype" and column != stored.record["label_key"]:
         warnings.warn(
-            'A prototype coupling gives each class its mean; align with mode="cell" to see inside them.', stacklevel=2
+            'A prototype coupling gives each cell type its mean; align with mode="cell" to see inside them.',
+            stacklevel=2,
         )
 
     confidence = None
@@ -82,11 +78,11 @@ def transfer(
         carried = np.divide(sums[:, 0], sums[:, 1], out=np.full(len(sums), np.nan), where=sums[:, 1] > 0)
     else:
         labels = as_labels(values)[rows]
-        if not 0 < len(labels.categories) <= 10 * MOST_CLASSES:
+        if not 0 < len(labels.categories) <= 10 * MOST_TYPES:
             raise ValueError(
-                f"{column!r} has {len(labels.categories):,} categories; 1 to {10 * MOST_CLASSES:,} can be carried."
+                f"{column!r} has {len(labels.categories):,} categories; 1 to {10 * MOST_TYPES:,} can be carried."
             )
-        refuse_dense(max(len(rows), stored.target.n_obs), len(labels.categories), "Merge some of the categories.")
+        refuse_dense(max(len(rows), stored.query.n_obs), len(labels.categories), "Merge some of the categories.")
         masses = _within_label(stored, one_hot(labels.codes, len(labels.categories)))
         carried = pd.Categorical.from_codes(np.where(masses.any(axis=1), masses.argmax(axis=1), -1), labels.categories)
         own = (
@@ -95,7 +91,7 @@ def transfer(
             else 1 - stored.record["diagnostics"].get("disagreement", 0)
         )
         confidence = np.minimum(masses.max(axis=1) * own, 1).astype(np.float32)
-    put([(stored.target, "obs", name, carried), (stored.target, "obs", f"{name}_confidence", confidence)])
+    put([(stored.query, "obs", name, carried), (stored.query, "obs", f"{name}_confidence", confidence)])
 
 
 def impute(
@@ -106,24 +102,24 @@ def impute(
     layer: str | None = None,
     key: str = "wigw",
 ) -> AnnData:
-    """Estimate gene expression in the target cells, as the mean over the source cells that each is coupled to.
+    """Estimate gene expression in the query cells, as the mean over the reference cells that each is coupled to.
 
     Parameters
     ----------
     data
-        An object that :func:`align` has run on. In prototype mode each cell gets a mix of class means.
+        An object that :func:`align` has run on. In prototype mode each cell gets a mix of cell type means.
     genes
         Symbols or ids; by default all genes. More than 200 million values are refused.
     reference
-        The source cells, if `data` was aligned to an atlas.
+        The reference cells, if `data` was aligned to an atlas.
     layer
-        The source's layer of counts.
+        The reference's layer of counts.
     key
         The `key_added` of :func:`align`.
 
     Returns
     -------
-    A new AnnData of target cells by genes, in log1p counts per 10,000. `data` is not changed.
+    A new AnnData of query cells by genes, in log1p counts per 10,000. `data` is not changed.
 
     Examples
     --------
@@ -132,20 +128,20 @@ def impute(
     >>> scwigw.tl.impute(mdata, ["SIM1", "SIM2"]).shape
     (300, 2)
     """
-    stored = Stored.of(data, key)
-    source, rows = stored.coupled_source(reference)
-    counts = find_counts(source, stored.record["source"], layer)
+    stored = StoredResult.of(data, key)
+    reference_data, rows = stored.coupled_reference(reference)
+    counts = find_counts(reference_data, stored.record["source"], layer)
     columns = np.arange(len(counts.var)) if genes is None else _find_genes(counts.var, genes)
-    refuse_dense(max(len(rows), stored.target.n_obs), len(columns), "Name fewer `genes` at a time.")
+    refuse_dense(max(len(rows), stored.query.n_obs), len(columns), "Name fewer `genes` at a time.")
     if stored.record["mode"] == "prototype":
-        log.info('A prototype coupling imputes class means; align with mode="cell" to see inside classes.')
+        log.info('A prototype coupling imputes cell type means; align with mode="cell" to see inside cell types.')
     expression = sparse.vstack(counts.map(partial(_expression, columns), "Reading expression"), format="csr")
     imputed = AnnData(
         _push(stored, expression[rows]).astype(np.float32),
-        obs=stored.target.obs.copy(),
+        obs=stored.query.obs.copy(),
         var=counts.var.iloc[columns].copy(),
     )
-    imputed.obsm[f"X_{key}"] = stored.embedding(stored.target).copy()
+    imputed.obsm[f"X_{key}"] = stored.embedding(stored.query).copy()
     return imputed
 
 
@@ -159,20 +155,20 @@ def _find_genes(var: pd.DataFrame, genes: str | Sequence[str]) -> np.ndarray:
     if wanted.empty or (missing := matches.getnnz(axis=1) == 0).any():
         absent = [] if wanted.empty else wanted["name"][missing]
         raise ValueError(
-            f"`genes` must name genes of the source, such as {listed(var.index[:3])}; not found: {listed(absent)}."
+            f"`genes` must name genes of the reference, such as {listed(var.index[:3])}; not found: {listed(absent)}."
         )
     return pd.unique(matches.indices)
 
 
-def _push(stored: Stored, values: np.ndarray | sparse.csr_matrix) -> np.ndarray:
+def _push(stored: StoredResult, values: np.ndarray | sparse.csr_matrix) -> np.ndarray:
     columns = stored.places("target")
     means = stored.plan._restricted(columns).push(values)
     means[columns < 0] = np.nan
     return means
 
 
-def _within_label(stored: Stored, members: np.ndarray) -> np.ndarray:
-    """Each target cell's share of mass in each category, among the source cells of its most probable class."""
+def _within_label(stored: StoredResult, members: np.ndarray) -> np.ndarray:
+    """Each query cell's share of mass in each category, among the reference cells of its most probable cell type."""
     if "classes" not in stored.record:
         return np.nan_to_num(_push(stored, members))
     columns, best = stored.places("target"), stored.probabilities.argmax(axis=1)

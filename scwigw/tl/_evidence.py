@@ -1,50 +1,47 @@
 """Gathering the evidence that the user's objects offer."""
 
-from __future__ import annotations
-
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._log import listed, log
-from .._reference import Cells, Reference
-from .._transfer.genes import GeneData
-from .._transfer.pairs import Pairs
-from .._transfer.profiles import Profiles, Scores, score
-from ..pp._activity import FEWEST_GENES, Activity, from_annotations, from_coordinates, from_matrix
-from ..pp._counts import NoCountsError
-from ._request import FEWEST_PAIRS, Sides
+from .._atlas import EmbeddedQuery, LabelledCells, Reference, atlas_pairs, declared_pairs
+from .._genome import FEWEST_GENES, Activity, from_annotations, from_coordinates, from_matrix
+from .._inputs import FEWEST_CELLS, NoCountsError
+from .._labels import GeneData, Pairs, Profiles, Scores, score
+from .._messages import listed, log
+from ._arguments import Inputs
 
 
 def find_activity(
-    genes: pd.DataFrame | AnnData | None, cells: Cells, sides: Sides, *, required: bool
+    genes: pd.DataFrame | AnnData | None, cells: LabelledCells, inputs: Inputs, *, required: bool
 ) -> Activity | None:
-    """The target's gene activity. If it is not `required` and cannot be had, there is none."""
-    target, nearby = sides.target, None if sides.source is None else sides.source.adata.var
+    """The query's gene activity. If it is not `required` and cannot be had, there is none."""
+    query = inputs.query
     try:
         if cells.genes.empty:
-            raise NoCountsError("Genes as evidence need the source's RNA counts, and it has none; add them to .X.")
+            raise NoCountsError("Genes as evidence need the reference's RNA counts, and it has none; add them to .X.")
         if isinstance(genes, AnnData):
-            activity = from_matrix(genes, cells.genes, target.adata.obs_names)
+            activity = from_matrix(genes, cells.genes, query.adata.obs_names)
         elif genes is None:
-            activity = from_annotations(target.counts, cells.genes, target.adata, nearby)
+            activity = from_annotations(query.counts, cells.genes, query.adata, inputs.gene_var)
         else:
-            activity = from_coordinates(target.counts, cells.genes, genes)
+            activity = from_coordinates(query.counts, cells.genes, genes)
     except NoCountsError:
         if required:
             raise
         return None
     if activity.n_genes >= FEWEST_GENES:
         return activity
-    shortfall = f"{activity.n_genes} of the source's {len(cells.genes):,} genes could be linked to the target"
+    shortfall = f"{activity.n_genes} of the reference's {len(cells.genes):,} genes could be linked to the query"
     if required:
         remedy = (
             "Pass a BED or GTF file as `genes`."
             if genes is None
             else (
-                f"Check that `genes` is of the same species and genome, and names genes as the source does "
+                f"Check that `genes` is of the same species and genome, and names genes as the reference does "
                 f"({listed(cells.genes['name'][:3])}); a GTF file has both symbols and Ensembl ids."
             )
         )
@@ -54,12 +51,12 @@ def find_activity(
     return None
 
 
-def gene_data(activity: Activity, cells: Cells, used: np.ndarray, sample: np.ndarray) -> GeneData:
-    """`used` are the target's rows that take part, and `sample` indexes those."""
+def _score(activity: Activity, cells: LabelledCells, used: np.ndarray, sample: np.ndarray) -> GeneData:
+    """`used` are the query's rows that take part, and `sample` indexes those."""
     values = activity.read(used[sample])
     totals = np.bincount(values.indices, values.data, values.shape[1])
     if not (totals @ activity.links.weights).any():
-        raise ValueError("No target cell has counts in any linked gene; check `genes`, or pass prior=None.")
+        raise ValueError("No query cell has counts in any linked gene; check `genes`, or pass prior=None.")
     profiles = Profiles.fit(cells.expression, *activity.links, totals)
     if len(sample) == len(used):
         return GeneData(profiles, values, score(profiles.loadings, values))
@@ -67,22 +64,36 @@ def gene_data(activity: Activity, cells: Cells, used: np.ndarray, sample: np.nda
     return GeneData(profiles, values, Scores(*(np.concatenate(part)[activity.locate(used)] for part in parts)))
 
 
-def atlas_pairs(atlas: Reference, cells: Cells, embedding: np.ndarray | None) -> Pairs | None:
-    """The atlas's paired cells, with their classes numbered as in `cells`. `embedding` replaces the atlas's own."""
-    if (own := atlas.target) is None:
-        return None
-    paired = np.flatnonzero(own.partners >= 0) if embedding is None else own.guests
-    rows = own.partners[paired]
-    classes = pd.Index(cells.classes).get_indexer(atlas.cells.classes)[atlas.cells.groups[rows]]
-    if np.count_nonzero(classes >= 0) < FEWEST_PAIRS:
-        return None
-    return Pairs(atlas.cells.embedding[rows], own.embedding[paired] if embedding is None else embedding, classes)
+def could_link_genes(inputs: Inputs) -> bool:
+    return inputs.query.adata.n_vars > 0 and inputs.gene_var is not None and len(inputs.gene_var) >= FEWEST_GENES
 
 
-def declared_pairs(cells: Cells, names: pd.Index, embedding: np.ndarray) -> Pairs:
-    """The target cells whose barcode is also that of a source cell."""
-    partners = pd.Index(cells.names).get_indexer(names)
-    rows = np.flatnonzero((partners >= 0) & (cells.groups[partners] >= 0))
-    if len(rows) < FEWEST_PAIRS:
-        raise ValueError(f"Only {len(rows)} paired cells have a label and counts; {FEWEST_PAIRS} are needed.")
-    return Pairs(cells.embedding[partners[rows]], embedding[rows], cells.groups[partners[rows]], rows)
+def gather(
+    reference: Reference, inputs: Inputs, query: EmbeddedQuery, activity: Activity | None, prior: str | None
+) -> tuple[GeneData | None, Pairs | None, dict[str, Any]]:
+    """The gene scores and the pairs, and an account of them for the record."""
+    names = inputs.query.adata.obs_names[query.usable]
+    pairs = atlas_pairs(reference, query) if prior in ("auto", "pairs") else None
+    if pairs is None and prior == "pairs":
+        pairs = declared_pairs(reference.cells, names, query.cells.embedding)
+    if pairs and len(names) < FEWEST_CELLS:
+        activity = None  # so few cells have no mean to score them against
+    account = _account(activity, pairs, names)
+    log.info(f"Evidence: {account['summary']}.")
+    genes = _score(activity, reference.cells, np.flatnonzero(query.usable), query.cells.sample) if activity else None
+    return genes, pairs, account
+
+
+def _account(activity: Activity | None, pairs: Pairs | None, names: pd.Index) -> dict[str, Any]:
+    found = {}
+    if pairs is not None:
+        found["pairs"] = f"{len(pairs.query):,} paired cells" + (" of the atlas" if pairs.rows is None else "")
+    if activity is not None:
+        found["genes"] = f"{activity.n_genes:,} genes, linked through {activity.origin}"
+    return {
+        "used": np.array(list(found), dtype=object),
+        "summary": " and ".join(found.values()) or "none, geometry alone",
+        "n_pairs": 0 if pairs is None else len(pairs.query),
+        "n_genes": 0 if activity is None else activity.n_genes,
+        "paired_cells": names[[] if pairs is None or pairs.rows is None else pairs.rows].to_numpy(object),
+    }

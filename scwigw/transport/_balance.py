@@ -1,15 +1,12 @@
 """Bringing a factorised plan to its marginals."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
 
-from .._log import progress
+from .._numerics import in_parallel, spans
 from ._kernel import BLOCK_ROWS, exp_in_place, sweep
 from ._plan import BLOCK_ENTRIES, FactoredPlan
-from ._threads import in_parallel, spans
 
 # Up to this many entries (24 MB) the exponentials are kept between scalings; past it they are recomputed.
 _KEPT_ENTRIES = 6_000_000
@@ -81,26 +78,3 @@ def _shifted_exponentials(left: np.ndarray, right: np.ndarray, offsets: np.ndarr
     top, zeros = block.max(axis=1), np.zeros(len(right))
     exp_in_place(block, -top, zeros, top, zeros)
     return block, top
-
-
-def extend(plan: FactoredPlan, y: np.ndarray, a: np.ndarray, refinements: int = 3) -> tuple[FactoredPlan, float]:
-    """Carry a plan over to other, equally weighted targets `y`, given in the plan's own coordinates.
-
-    The columns come out exact. Each refinement is a Sinkhorn step on all of `y` that brings the rows closer to `a`;
-    the total mass by which they still miss it is returned too.
-    """
-    w, u, mass = plan.w, plan.u, 1 / len(y)
-
-    def columns(span: slice) -> tuple[np.ndarray, np.ndarray]:
-        block, top = _shifted_exponentials(y[span], w, u)
-        sums = block.sum(axis=1)
-        return np.log(mass / sums) - top, (mass / sums) @ block
-
-    for remaining in progress(range(refinements, -1, -1), "Extending to all cells"):
-        v, rows = [], np.zeros(len(a))
-        for part, row in in_parallel(columns, spans(len(y), BLOCK_ENTRIES // len(a))):
-            v.append(part)
-            rows += row
-        if remaining:
-            u = u + np.log(a / np.maximum(rows, a / _SCALE_BOUND))
-    return FactoredPlan(u, np.concatenate(v), w, y, np.zeros(len(a)), np.zeros(len(y))), float(np.abs(rows - a).sum())

@@ -4,18 +4,17 @@ A step moves w against the gradient in the barycenters, and a few Sinkhorn scali
 The column potential v keeps its velocity from step to step, which is why a few are enough.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from .._log import progress
+from .._messages import progress
+from .._numerics import moment
 from ._balance import Scaler, feasible_plan
 from ._plan import FactoredPlan
-from ._problem import Problem, moment
+from ._problem import Problem
 from ._result import as_history
 
 _WINDOW = 10

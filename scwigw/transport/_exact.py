@@ -1,7 +1,5 @@
 """Exact linear optimal transport, through POT."""
 
-from __future__ import annotations
-
 import warnings
 
 import numpy as np

@@ -1,37 +1,24 @@
 """The default wIGW solver: A and B follow the plan's moments at every step."""
 
-from __future__ import annotations
-
-from typing import NamedTuple
-
 import numpy as np
 
+from .._numerics import moment
 from ._descent import FastSettings, Model, descend
 from ._objectives import weak_value
-from ._problem import Problem, moment
+from ._problem import Problem
 from ._result import Result
 
 # The product plan has no orientation, so A stays at the start until the plan has taken that one on.
 _WARM_UP = 3
 
 
-class Anchor(NamedTuple):
-    """Outside evidence on the orientation: adds 2 * weight * ||M - matrix||^2 to the objective."""
-
-    matrix: np.ndarray
-    weight: float
-
-
-def solve_fast(problem: Problem, start: np.ndarray, settings: FastSettings, anchor: Anchor | None = None) -> Result:
+def solve_fast(problem: Problem, start: np.ndarray, settings: FastSettings) -> Result:
     x, a = problem.x, problem.a
     constant = float((problem.source_moment**2).sum())
 
     def model(barycenters: np.ndarray, iteration: int) -> Model:
         cross, second = moment(x, a, barycenters), moment(barycenters, a)
         value, ridge = constant + np.vdot(second, second) - 2 * np.vdot(cross, cross), problem.ridge * np.trace(second)
-        if anchor is not None:
-            value += 2 * anchor.weight * ((cross - anchor.matrix) ** 2).sum()
-            cross = cross + anchor.weight * (anchor.matrix - cross)
         # Near a perfect fit the ridge term is nearly all of the objective, and would hide what is left to gain.
         return Model(float(value + ridge), start if iteration < _WARM_UP else cross, second, abs(value) + 0.05 * ridge)
 

@@ -1,7 +1,5 @@
 """The constants of the paper's contraction theorem for a strong ridge."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

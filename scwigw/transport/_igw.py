@@ -1,17 +1,16 @@
 """Ordinary inner-product Gromov-Wasserstein transport."""
 
-from __future__ import annotations
-
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._numerics import refuse_dense
 from ._exact import linear_ot
 from ._objectives import ordinary_value
 from ._paper import repair
 from ._plan import MatrixPlan, Plan, as_plan
-from ._problem import Problem, refuse_dense
+from ._problem import Problem
 from ._result import Result, as_history
 from ._start import starting_matrix
 

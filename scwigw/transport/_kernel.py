@@ -1,7 +1,5 @@
 """Compiled passes over a factorised plan: float32 inside, float64 sums."""
 
-from __future__ import annotations
-
 from math import factorial
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Martingale gluing and convex order."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +9,7 @@ from scipy.optimize import linprog
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ._landmarks import Landmarks
+from .._numerics import Landmarks
 from ._plan import Plan, as_plan
 from ._problem import Problem, as_points
 

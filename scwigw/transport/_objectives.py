@@ -1,12 +1,11 @@
 """The objectives, through moments: no Gram matrix is formed."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._numerics import moment
 from ._plan import Plan, as_plan
-from ._problem import Problem, as_points, moment
+from ._problem import Problem, as_points
 
 
 def weak_value(problem: Problem, barycenters: np.ndarray) -> float:

@@ -1,14 +1,13 @@
 """Algorithm 1 of the paper, step for step, on a dense plan."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 
+from .._numerics import moment, refuse_dense
 from ._objectives import weak_value
 from ._plan import MatrixPlan
-from ._problem import Problem, moment, refuse_dense
+from ._problem import Problem
 from ._result import Result, as_history
 
 _KERNEL_FLOOR = 1e-300

@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from .._numerics import in_parallel, refuse_dense, spans
 from ._kernel import exp_in_place, largest_in_rows
-from ._problem import refuse_dense
-from ._threads import in_parallel, spans
 
 Out = TypeVar("Out")
 BLOCK_ENTRIES = 250_000

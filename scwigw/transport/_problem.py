@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-#: The most entries that a dense source x target matrix may have (1.6 GB in float64).
-DENSE_LIMIT = 200_000_000
+from .._numerics import moment
+
 _LARGEST = 1e30
 
 
@@ -50,11 +50,6 @@ class Problem:
         return float(np.trace(self.target_moment))
 
 
-def moment(left: np.ndarray, masses: np.ndarray, right: np.ndarray | None = None) -> np.ndarray:
-    """Sum over i of masses[i] * left[i] right[i]'."""
-    return left.T @ (masses[:, None] * (left if right is None else right))
-
-
 def as_points(values: ArrayLike, name: str) -> np.ndarray:
     points = np.array(values, dtype=np.float64, order="C")
     if points.ndim != 2 or 0 in points.shape:
@@ -82,12 +77,3 @@ def as_matrix(values: ArrayLike, shape: tuple[int, int], name: str) -> np.ndarra
     if matrix.shape != shape:
         raise ValueError(f"{name} must have shape {shape}; got {matrix.shape}.")
     return matrix
-
-
-def refuse_dense(rows: int, columns: int, way_round: str) -> None:
-    """Raise before a dense matrix past `DENSE_LIMIT` is built."""
-    if rows * columns > DENSE_LIMIT:
-        raise MemoryError(
-            f"A dense {rows:,} x {columns:,} matrix needs {rows * columns * 8 / 1e9:,.1f} GB, "
-            f"past the limit of {DENSE_LIMIT:,} entries. {way_round}"
-        )

@@ -1,7 +1,5 @@
 """The weak GW objective of a given plan, under each relation between conditional laws in the paper."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from itertools import combinations_with_replacement
 from typing import Literal, get_args
@@ -10,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
+from .._numerics import refuse_dense
 from ._exact import linear_ot
 from ._objectives import problem_of
 from ._plan import Plan
-from ._problem import refuse_dense
 
 Relation = Literal["barycentric", "max_covariance", "w2", "kernel", "mmd", "average"]
 Pairwise = Callable[[np.ndarray, np.ndarray], np.ndarray]

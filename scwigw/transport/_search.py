@@ -1,12 +1,10 @@
 """A global search for the orientation: many orthogonal starts at once, on landmarks."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
-from ._landmarks import principal_axes
+from .._numerics import principal_axes
 from ._problem import Problem
 
 _MOST_AXES = 32

@@ -1,13 +1,11 @@
 """The matrix A that a solver starts from."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._landmarks import find_landmarks
+from .._numerics import find_landmarks
 from ._problem import Problem, as_matrix
 from ._result import Result
 from ._search import search_orientations

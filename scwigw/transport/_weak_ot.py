@@ -1,15 +1,13 @@
 """The weak optimal transport block at fixed A and B."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._numerics import refuse_dense, serial_blas
 from ._descent import FastSettings, Model, descend
 from ._exact import linear_ot
-from ._problem import Problem, as_matrix, refuse_dense
+from ._problem import Problem, as_matrix
 from ._result import Result
-from ._threads import serial_blas
 
 
 def weak_ot(

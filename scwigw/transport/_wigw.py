@@ -1,13 +1,12 @@
 """The public wIGW solver."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 from typing import Literal
 
 from numpy.typing import ArrayLike
 
+from .._numerics import serial_blas
 from ._descent import FastSettings
 from ._fast import solve_fast
 from ._guarantee import ridge_threshold
@@ -15,7 +14,6 @@ from ._paper import PaperSettings, solve_paper
 from ._problem import Problem
 from ._result import Result
 from ._start import starting_matrix
-from ._threads import serial_blas
 
 _ON_LANDMARKS = FastSettings(tol=1e-2, max_iter=40)
 

@@ -3,17 +3,19 @@ import pytest
 
 from scwigw import transport
 from scwigw.transport import _plan
-from scwigw.transport._balance import extend
 from scwigw.transport._kernel import exp_in_place
-from scwigw.transport._plan import FactoredPlan, GroupedPlan, MatrixPlan
+from scwigw.transport._plan import BlockPlan, FactoredPlan, GroupedPlan, MatrixPlan
 
 from .clouds import cloud_pair
 
 
-@pytest.fixture(params=["factored", "matrix", "grouped"])
+@pytest.fixture(params=["factored", "matrix", "grouped", "block"])
 def plan(request, monkeypatch):
     monkeypatch.setattr(_plan, "BLOCK_ENTRIES", 100)
     factored = transport.wigw(*cloud_pair(0, 9, 50)).plan
+    if request.param == "block":
+        v = factored.v[:, None] + np.array([0, -0.5])
+        return BlockPlan(factored.u, v, factored.w, factored.y, np.arange(9) % 2)
     if request.param == "grouped":
         group = np.arange(31) % 9
         weights = np.random.default_rng(0).uniform(0.5, 1, 31)
@@ -48,11 +50,3 @@ def test_the_vectorised_exponential_is_exact_to_rounding():
     expected = np.exp(block)
     exp_in_place(block, np.zeros(1), np.zeros(1001), np.zeros(1), np.zeros(1001))
     np.testing.assert_allclose(block, expected, rtol=2e-15)
-
-
-def test_an_extended_plan_has_exact_columns_and_refined_rows():
-    x, y, a, _ = cloud_pair(2, 6, 2000)
-    plan = transport.wigw(x, y[:100], a).plan
-    rough, refined = (extend(plan, y - y[:100].mean(axis=0), a, passes)[0].marginals() for passes in (0, 100))
-    np.testing.assert_allclose(refined[1], 1 / 2000, rtol=1e-10)
-    assert np.abs(refined[0] - a).sum() < 0.5 * np.abs(rough[0] - a).sum()

@@ -1,0 +1,8 @@
+"""The fitted reference, its file with the migrations, and how a query meets it.
+
+Other packages may use what is imported here, and nothing else.
+"""
+
+from .atlas import Atlas
+from .query import EmbeddedQuery, atlas_pairs, declared_pairs, embed_query, reference_cells
+from .reference import LabelledCells, Reference, fit_reference

@@ -1,0 +1,153 @@
+"""A fitted reference that can be saved and used on any number of queries."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from os import PathLike
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from mudata import MuData
+
+from .._embed import Modality, PerModality, check_choices
+from .._inputs import (
+    DEFAULT_LABEL_KEY,
+    FEWEST_CELLS,
+    FEWEST_PAIRS,
+    PAIRED_SHARE,
+    canonical,
+    check_cells,
+    check_embedding_options,
+    find_modality,
+    read_annotation,
+    require_column,
+    require_modality,
+)
+from .._messages import log
+from .._numerics import group_means
+from .file import read_atlas, write_atlas
+from .reference import Reference, fit_paired, fit_reference
+
+
+class Atlas:
+    """A labelled reference with its preprocessing. Make one with :meth:`fit` or :meth:`load`.
+
+    Examples
+    --------
+    >>> import scwigw
+    >>> mdata = scwigw.datasets.simulated_multiome(400)
+    >>> atlas = scwigw.Atlas.fit(mdata[:300], "cell_type")
+    >>> query = scwigw.tl.align(mdata["atac"][300:], atlas=atlas, copy=True)
+    >>> bool((query.obs["wigw_label"] == query.obs["cell_type"].astype(str)).mean() > 0.9)
+    True
+    """
+
+    def __init__(self, reference: Reference) -> None:
+        self._reference = reference
+
+    @classmethod
+    def fit(
+        cls,
+        reference: AnnData | MuData,
+        label_key: str = DEFAULT_LABEL_KEY,
+        *,
+        source: str = "rna",
+        target: str = "atac",
+        paired: bool | None = None,
+        use_rep: PerModality = None,
+        layer: PerModality = None,
+        n_comps: int | None = None,
+        preset: Literal["paper"] | None = None,
+        random_state: int = 0,
+    ) -> Atlas:
+        """Fit the preprocessing on labelled cells.
+
+        Parameters
+        ----------
+        reference
+            RNA cells alone, or a MuData. If that holds the `target` modality too, its paired cells become
+            evidence for every query.
+        label_key
+            The `.obs` column of labels. Cells without one are left out.
+        paired
+            Whether equal barcodes in the two modalities are the same cell, and so evidence. The default is yes
+            if at least half of the smaller modality's barcodes are shared.
+        source, target, use_rep, layer, n_comps, preset, random_state
+            As in :func:`scwigw.tl.align`.
+        """
+        if not isinstance(reference, AnnData | MuData):
+            raise TypeError(f"The reference must be an AnnData or a MuData; got {type(reference).__name__}.")
+        check_embedding_options(preset, n_comps, random_state)
+        atac = None
+        if isinstance(reference, MuData):
+            source = require_modality(reference, source, "source")
+            if (found := find_modality(reference, target)) is not None:
+                atac = Modality.of(reference, found, use_rep, layer)
+                check_cells(atac.adata, found, FEWEST_PAIRS)
+                atac.check()
+        check_choices([source, target], use_rep=use_rep, layer=layer)
+        rna = Modality.of(reference, source, use_rep, layer)
+        check_cells(rna.adata, source, FEWEST_CELLS)
+        annotation = read_annotation(rna.adata, require_column(reference, source, label_key), label_key)
+        if paired and (atac is None or not rna.adata.obs_names.isin(atac.adata.obs_names).any()):
+            raise ValueError("paired=True needs cells that have the same barcode in both modalities of a MuData.")
+
+        options: dict[str, Any] = {"paper": preset == "paper", "n_comps": n_comps, "seed": random_state}
+        fitted = fit_reference(rna, annotation, with_genes=True, **options)
+        if atac is None:
+            return cls(fitted)
+        partners = rna.adata.obs_names.get_indexer(atac.adata.obs_names)
+        shared = np.count_nonzero(partners >= 0)
+        if paired is None and 0 < shared < PAIRED_SHARE * min(rna.adata.n_obs, atac.adata.n_obs):
+            log.info(f"Only {shared} barcodes are shared, which is taken as chance; pass paired=True if it is not.")
+            paired = False
+        partners[~fitted.cells.used[partners] | (paired is False)] = -1
+        return cls(replace(fitted, paired=fit_paired(atac, partners, n_types=len(fitted.cells.order), **options)))
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> Atlas:
+        """Read what :meth:`save` wrote. The file holds arrays only, so reading it runs no code."""
+        return cls(read_atlas(path))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one versioned HDF5 file. A file already there is replaced only once the new one is whole."""
+        write_atlas(self._reference, path)
+
+    @property
+    def classes(self) -> list[str]:
+        """The names of the cell types."""
+        cells = self._reference.cells
+        return cells.type_names[cells.order].tolist()
+
+    @property
+    def prototypes(self) -> pd.DataFrame:
+        """The mean embedding of each cell type."""
+        cells = self._reference.cells
+        used = cells.used
+        means = group_means(cells.embedding[used], np.ones(used.sum()), cells.cell_types[used])
+        return pd.DataFrame(means[cells.order], index=self.classes)
+
+    @property
+    def n_pairs(self) -> int:
+        """How many of its cells were measured in both modalities."""
+        paired = self._reference.paired
+        return 0 if paired is None else int(np.count_nonzero(paired.partners >= 0))
+
+    def transform(
+        self, adata: AnnData, modality: Literal["rna", "atac"] = "rna", *, layer: str | None = None
+    ) -> np.ndarray:
+        """Embed other cells as the atlas's own were: `"rna"` stands for its `source`, `"atac"` for its `target`."""
+        reference, cells = self._reference, Modality(adata, modality, None, layer)
+        if canonical(modality) == "rna":
+            return cells.embed(reference.embedder, reference.cells.embedding.shape[1]).points
+        if canonical(modality) != "atac" or reference.paired is None or reference.paired.embedder is None:
+            raise ValueError(
+                f"The atlas has no preprocessing for {modality!r}; fit it on ten or more cells of each modality."
+            )
+        return cells.embed(reference.paired.embedder, reference.paired.embedding.shape[1]).points
+
+    def __repr__(self) -> str:
+        cells = np.count_nonzero(self._reference.cells.used)
+        return f"Atlas of {cells:,} cells in {len(self.classes)} cell types, {self.n_pairs:,} of them paired"

@@ -1,0 +1,72 @@
+"""The atlas file: HDF5 in anndata's encodings, with the layout that docs/storage.md describes."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import pandas as pd
+from anndata.io import read_elem, write_elem
+
+from .._embed import Embedder, Projection
+from .._store import atomic
+from .migration import cells_of_format_1
+from .reference import LabelledCells, PairedCells, Reference
+
+FORMAT, FORMAT_VERSION = "scwigw-atlas", 2
+_NAMES_ON_DISK = {"cell_types": "groups", "type_names": "classes", "paired": "target"}
+
+
+def write_atlas(reference: Reference, path: str | PathLike[str]) -> None:
+    content = _encoded(reference)
+    with atomic(path) as draft, h5py.File(draft, "w") as file:
+        file.attrs.update({"format": FORMAT, "format_version": FORMAT_VERSION})
+        write_elem(file, "atlas", content)
+
+
+def read_atlas(path: str | PathLike[str]) -> Reference:
+    path = Path(path)
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no atlas file {path}; check the path.")
+    try:
+        with h5py.File(path, "r") as file:
+            if file.attrs.get("format") != FORMAT:
+                raise ValueError(
+                    f"{path.name} is not an scwigw atlas; make one with Atlas.fit or `scwigw atlas build`."
+                )
+            if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+                raise ValueError(
+                    f"{path.name} has format version {version}, and {FORMAT_VERSION} is known here; upgrade scwigw."
+                )
+            content = read_elem(file["atlas"])
+        embedder = _embedder(content["embedder"])
+        stored = {**content["cells"], "genes": pd.DataFrame(content["cells"]["genes"])}
+        stored["cell_types"], stored["type_names"] = stored.pop("groups"), stored.pop("classes")
+        cells = LabelledCells(**stored) if version > 1 else cells_of_format_1(stored, embedder)
+        paired = _paired(content["target"]) if "target" in content else None
+        return Reference(content["label_key"], bool(content["paper"]), embedder, cells, content["colors"], paired)
+    except (OSError, KeyError) as error:
+        raise ValueError(
+            f"{path.name} is cut off, damaged or not an atlas; copy or build it again ({error})."
+        ) from None
+
+
+def _encoded(value: Any) -> Any:
+    if isinstance(value, Reference | LabelledCells | PairedCells | Projection):
+        return {
+            _NAMES_ON_DISK.get(name, name): _encoded(part) for name, part in vars(value).items() if part is not None
+        }
+    if isinstance(value, pd.DataFrame):
+        return {name: np.asarray(column) for name, column in value.items()}
+    return value
+
+
+def _paired(stored: dict[str, Any]) -> PairedCells:
+    embedder = _embedder(stored["embedder"]) if "embedder" in stored else None
+    peaks = pd.DataFrame(stored["peaks"]) if "peaks" in stored else None
+    return PairedCells(**{**stored, "embedder": embedder, "peaks": peaks})
+
+
+def _embedder(stored: str | dict[str, Any]) -> Embedder:
+    return stored if isinstance(stored, str) else Projection(**{**stored, "features": pd.DataFrame(stored["features"])})

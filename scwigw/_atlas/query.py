@@ -1,0 +1,91 @@
+"""A query under an atlas: its embedding, and the paired cells that link the two."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._embed import Modality
+from .._genome import describe, match_features
+from .._inputs import FEWEST_CELLS, FEWEST_PAIRS
+from .._labels import Pairs, QueryCells, ReferenceCells, Scaling
+from .._messages import log
+from .._numerics import FITTED_CELLS, bounded_sample
+from .reference import MOST_GUESTS, LabelledCells, PairedCells, Reference
+
+
+class EmbeddedQuery(NamedTuple):
+    #: The cells that have counts, and which of all cells those are.
+    cells: QueryCells
+    usable: np.ndarray
+    #: The atlas's guests in the same embedding, unless that is the atlas's own.
+    guests: np.ndarray | None
+
+
+def embed_query(reference: Reference, query: Modality, *, paper: bool, n_comps: int | None, seed: int) -> EmbeddedQuery:
+    paired, count, guests = reference.paired, query.adata.n_obs, None
+    fit = partial(query.fit, paper=paper, n_comps=n_comps, n_types=len(reference.fitted_cells.order), seed=seed)
+    if paired is None:
+        (points, usable), company = fit()[1], []
+    elif (guest_peaks := _guest_peaks(paired, query)) is not None:
+        points, usable = fit(guests=guest_peaks)[1]
+        points, guests, usable = points[:count], points[count:], usable[:count]
+        company = [guests]
+    elif paired.embedder is None:
+        raise ValueError(f"The atlas embeds {query.name!r} from counts itself; leave it out of `use_rep`.")
+    else:
+        (points, usable), company = query.embed(paired.embedder, paired.embedding.shape[1]), [paired.embedding]
+    if not usable.any():
+        raise ValueError(f"No cell of {query.name!r} has counts in the atlas's features; check the matrix.")
+    if not usable.all():
+        log.info(f"{query.name}: {np.count_nonzero(~usable):,} cells have no counts, and are left out of the coupling.")
+        points = points[usable]
+    sample = bounded_sample(len(points), FITTED_CELLS, seed)
+    basis = company[0] if paper and company else np.vstack([points[sample], *company])
+    scaling = Scaling.paper(basis) if paper else Scaling.of_query(basis, int(reference.cells.cell_types.max()) + 1)
+    return EmbeddedQuery(QueryCells(points, scaling, sample), usable, guests)
+
+
+def _guest_peaks(paired: PairedCells, query: Modality) -> sparse.csr_matrix | None:
+    """The atlas's paired cells in the query's peaks, unless the atlas's own embedding serves the query better.
+
+    It does if it was fitted on many cells in the very same peaks, or if the query is too small for one.
+    """
+    if paired.open_peaks is None or query.use_rep is not None or query.adata.n_obs < FEWEST_CELLS:
+        return None
+    matches = match_features(describe(query.counts.var), paired.peaks, query.name, peaks=True)
+    if len(paired.partners) > MOST_GUESTS and matches.nnz == matches.shape[0] == matches.shape[1]:
+        return None
+    return (paired.open_peaks.astype(np.float32) @ matches.T).tocsr()
+
+
+def reference_cells(reference: Reference, *, paper: bool) -> ReferenceCells:
+    cells, basis = reference.cells, reference.fitted_cells.embedding[reference.fitted_cells.used]
+    scaling = Scaling.paper(basis) if paper else Scaling.of_reference(basis, int(cells.cell_types.max()) + 1)
+    return ReferenceCells(cells.embedding[cells.used], scaling, cells.cell_types[cells.used], cells.states[cells.used])
+
+
+def atlas_pairs(reference: Reference, query: EmbeddedQuery) -> Pairs | None:
+    paired, fitted = reference.paired, reference.fitted_cells
+    if paired is None:
+        return None
+    rows = np.flatnonzero(paired.partners >= 0) if query.guests is None else paired.guests
+    partners = paired.partners[rows]
+    renumbered = pd.Index(reference.cells.type_names).get_indexer(fitted.type_names)
+    cell_types = renumbered[fitted.cell_types[partners]]
+    if np.count_nonzero(cell_types >= 0) < FEWEST_PAIRS:
+        return None
+    return Pairs(
+        fitted.embedding[partners], paired.embedding[rows] if query.guests is None else query.guests, cell_types
+    )
+
+
+def declared_pairs(cells: LabelledCells, names: pd.Index, embedding: np.ndarray) -> Pairs:
+    """The query cells whose barcode is also that of a reference cell."""
+    partners = pd.Index(cells.names).get_indexer(names)
+    rows = np.flatnonzero((partners >= 0) & cells.used[partners])
+    if len(rows) < FEWEST_PAIRS:
+        raise ValueError(f"Only {len(rows)} paired cells have a label and counts; {FEWEST_PAIRS} are needed.")
+    return Pairs(cells.embedding[partners[rows]], embedding[rows], cells.cell_types[partners[rows]], rows)

@@ -1,0 +1,157 @@
+"""What an atlas holds, and how it is fitted."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._embed import Embedded, Embedder, Modality, per_10k
+from .._genome import describe
+from .._inputs import FEWEST_CELLS, Annotation, Counts, NoCountsError
+from .._labels import AXES, Scaling, find_states, log_expression
+from .._messages import log
+from .._numerics import FITTED_CELLS, bounded_sample, cluster, one_hot
+
+# Without labels, clusters play the part of cell types.
+_UNLABELLED_CLUSTERS = 16
+# Each state lends at least this many cells to its signature, however large the reference.
+_SIGNATURE_CELLS = 100
+#: The most paired cells whose open peaks an atlas keeps. More would teach little more, and make a larger file.
+MOST_GUESTS = 3000
+
+
+@dataclass(frozen=True)
+class LabelledCells:
+    names: np.ndarray
+    embedding: np.ndarray
+    #: The type of each cell, or -1 if it is left out for having no label or no counts. Types are numbered as they
+    #: first appear, so that renaming them cannot change a result.
+    cell_types: np.ndarray
+    #: The name of each type, and the order in which the user lists them; both empty without labels.
+    type_names: np.ndarray
+    order: np.ndarray
+    #: The state of each cell, or -1: a cluster inside its type.
+    states: np.ndarray
+    #: The detected genes, and their log expression in each state; empty without RNA counts.
+    genes: pd.DataFrame
+    expression: np.ndarray
+
+    @property
+    def used(self) -> np.ndarray:
+        return self.cell_types >= 0
+
+
+@dataclass(frozen=True)
+class PairedCells:
+    """The atlas's own cells of the query's modality."""
+
+    #: None if they are too few to fit one on.
+    embedder: Embedder | None
+    embedding: np.ndarray
+    #: For each of them, its row among the labelled cells, or -1.
+    partners: np.ndarray
+    #: Paired cells that can be embedded along with a query: their rows, the atlas's peaks, and their open ones.
+    guests: np.ndarray | None = None
+    peaks: pd.DataFrame | None = None
+    open_peaks: sparse.csr_matrix | None = None
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The content of an atlas."""
+
+    label_key: str | None
+    paper: bool
+    embedder: Embedder
+    cells: LabelledCells
+    #: The colour of each cell type in the user's order, or empty.
+    colors: np.ndarray
+    paired: PairedCells | None = None
+    #: If `cells` have replaced the atlas's own: those, which its scaling and its pairs still refer to.
+    replaced: LabelledCells | None = None
+
+    @property
+    def fitted_cells(self) -> LabelledCells:
+        return self.replaced or self.cells
+
+
+def fit_reference(
+    modality: Modality,
+    annotation: Annotation | None,
+    base: Reference | None = None,
+    *,
+    paper: bool,
+    n_comps: int | None,
+    with_genes: bool,
+    seed: int,
+) -> Reference:
+    """Make an atlas of labelled cells. With a `base`, they replace its cells, under its preprocessing."""
+    if base is None:
+        n_types = len(annotation.labels.categories) if annotation else 0
+        embedder, embedded = modality.fit(paper=paper, n_comps=n_comps, n_types=n_types, seed=seed)
+    else:
+        embedder, embedded = base.embedder, modality.embed(base.embedder, base.cells.embedding.shape[1])
+    cells = _labelled_cells(modality, embedded, annotation and annotation.labels, with_genes, seed)
+    key, colors = (annotation.key, annotation.colors) if annotation else (None, {})
+    ordered = np.array([colors[name] for name in cells.type_names[cells.order]] if colors else [], dtype=object)
+    fitted = Reference(key, paper, embedder, cells, ordered)
+    return replace(fitted, paired=base.paired, replaced=base.cells) if base else fitted
+
+
+def _labelled_cells(
+    modality: Modality, embedded: Embedded, labels: pd.Categorical | None, with_genes: bool, seed: int
+) -> LabelledCells:
+    used = embedded.usable if labels is None else embedded.usable & (labels.codes >= 0)
+    if not used.all():
+        log.info(f"{modality.name}: leaving out {np.count_nonzero(~used):,} cells without a label or without counts.")
+    cell_types = np.full(len(used), -1)
+    if labels is None:
+        points = Scaling.fit(embedded.points[used], AXES)(embedded.points[used])
+        clusters = cluster(points, min(_UNLABELLED_CLUSTERS, len(points) // 3), np.random.default_rng(seed))
+        cell_types[used], type_names, order = pd.factorize(clusters)[0], np.array([], object), np.array([], int)
+    else:
+        cell_types[used], codes = pd.factorize(labels.codes[used])
+        type_names, order = labels.categories.to_numpy(object)[codes], np.argsort(codes)
+    if cell_types.max() < 1:
+        raise ValueError(f"The cells of {modality.name!r} that have counts form only one cell type; two are needed.")
+    states = find_states(embedded.points, cell_types, seed)
+    genes, expression = pd.DataFrame(), np.zeros((0, 0))
+    if with_genes and not modality.peaks:
+        try:
+            genes, expression = _expression(modality.counts, states, seed)
+        except NoCountsError:
+            log.info(f"{modality.name}: no counts beside the embedding, so genes cannot serve as evidence.")
+    names = modality.adata.obs_names.to_numpy(object)
+    return LabelledCells(names, embedded.points, cell_types, type_names, order, states, genes, expression)
+
+
+def _expression(counts: Counts, states: np.ndarray, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
+    used = np.flatnonzero(states >= 0)
+    of_each_state = pd.Series(used).groupby(states[used]).head(_SIGNATURE_CELLS)
+    rows = np.union1d(used[bounded_sample(len(used), FITTED_CELLS, seed)], of_each_state)
+    totals, start = 0.0, 0
+    for block in counts.map(per_10k, "Gene signatures", rows):
+        members = one_hot(states[rows[start : start + block.shape[0]]], states.max() + 1)
+        totals, start = totals + (sparse.csr_matrix(members.T) @ block).toarray(), start + block.shape[0]
+    detected = np.flatnonzero(np.sum(totals, axis=0) > 0)
+    expression = log_expression(np.asarray(totals, float)[:, detected], np.bincount(states[rows]))
+    return describe(counts.var.iloc[detected]), expression
+
+
+def fit_paired(
+    modality: Modality, partners: np.ndarray, *, paper: bool, n_comps: int | None, n_types: int, seed: int
+) -> PairedCells:
+    """`partners` gives each cell of `modality` its row among the labelled cells, or -1."""
+    with_peaks = modality.use_rep is None and modality.peaks and not paper
+    if with_peaks and modality.adata.n_obs < FEWEST_CELLS:
+        embedder, points, usable = None, np.zeros((len(partners), 0), np.float32), np.ones(len(partners), bool)
+    else:
+        embedder, (points, usable) = modality.fit(paper=paper, n_comps=n_comps, n_types=n_types, seed=seed)
+    if not with_peaks:
+        return PairedCells(embedder, points[usable], partners[usable])
+    guests = np.flatnonzero(partners[usable] >= 0)
+    guests = guests[bounded_sample(len(guests), MOST_GUESTS, seed)]
+    blocks = modality.counts.read(np.flatnonzero(usable)[guests]) or [sparse.csr_matrix((0, len(modality.counts.var)))]
+    open_peaks = sparse.vstack(blocks, format="csr", dtype=bool)
+    return PairedCells(embedder, points[usable], partners[usable], guests, describe(modality.counts.var), open_peaks)

@@ -1,0 +1,7 @@
+"""From the counts of one modality to its PCA or LSI.
+
+Other packages may use what is imported here, and nothing else.
+"""
+
+from .modality import Embedder, Modality, PerModality, check_choices
+from .projection import LARGEST_Z, Embedded, Projection, log_normalise, per_10k

@@ -1,0 +1,99 @@
+"""One modality on its way to an embedding."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from anndata import AnnData
+from mudata import MuData
+from scipy import sparse
+
+from .._genome import feature_intervals, located
+from .._inputs import Counts, canonical, find_counts, read_embedding
+from .._messages import listed
+from .projection import Embedded, Projection, component_count, fit_projection
+
+#: One value for all modalities, or a value for each by name.
+PerModality = str | Mapping[str, str] | None
+#: How a modality is embedded: by a fitted projection, or by the `.obsm` entry of this name.
+Embedder = Projection | str
+
+
+@dataclass(frozen=True)
+class Modality:
+    adata: AnnData
+    name: str
+    use_rep: str | None
+    layer: str | None
+
+    @classmethod
+    def of(cls, data: AnnData | MuData, name: str, use_rep: PerModality, layer: PerModality) -> Modality:
+        adata = data if isinstance(data, AnnData) else data.mod[name]
+        return cls(adata, name, _choice(use_rep, name), _choice(layer, name))
+
+    @cached_property
+    def peaks(self) -> bool:
+        kind = canonical(self.name)
+        return kind == "atac" or (kind != "rna" and located(feature_intervals(self.adata.var.iloc[:500])) > 0.5)
+
+    @cached_property
+    def counts(self) -> Counts:
+        return find_counts(self.adata, self.name, self.layer, maybe_log=not self.peaks)
+
+    def check(self) -> None:
+        """Raise now what would otherwise stop the embedding later."""
+        _ = self.counts if self.use_rep is None else self._given(self.use_rep)
+
+    def fit(
+        self, *, paper: bool, n_comps: int | None, n_types: int, seed: int, guests: sparse.csr_matrix | None = None
+    ) -> tuple[Embedder, Embedded]:
+        embedder: Embedder
+        if self.use_rep is not None:
+            embedder, embedded = self.use_rep, self._given(self.use_rep)
+        else:
+            n_comps = n_comps or component_count(n_types, paper)
+            embedder, embedded = fit_projection(
+                self.counts, peaks=self.peaks, paper=paper, n_comps=n_comps, seed=seed, guests=guests
+            )
+        if np.ptp(embedded.points, axis=0).max() <= 1e-6 * np.abs(embedded.points[0]).max():
+            raise ValueError(
+                f"All cells of {self.name!r} are the same, so there is nothing to align; check the matrix."
+            )
+        return embedder, embedded
+
+    def embed(self, embedder: Embedder, dimensions: int) -> Embedded:
+        """Apply what was fitted on other cells."""
+        if isinstance(embedder, Projection):
+            if self.use_rep is not None:
+                raise ValueError(f"The atlas embeds {self.name!r} from counts itself; leave it out of `use_rep`.")
+            return embedder(self.counts)
+        embedded = self._given(self.use_rep or embedder)
+        if embedded.points.shape[1] != dimensions:
+            raise ValueError(
+                f"The embedding of {self.name!r} has {embedded.points.shape[1]} dimensions and the atlas's "
+                f"{dimensions}; project these cells into the atlas's embedding first."
+            )
+        return embedded
+
+    def _given(self, key: str) -> Embedded:
+        return Embedded(read_embedding(self.adata, self.name, key), np.ones(self.adata.n_obs, bool))
+
+
+def _choice(choices: PerModality, name: str) -> str | None:
+    if choices is None or isinstance(choices, str):
+        return choices
+    return choices.get(name) or next(
+        (value for key, value in choices.items() if canonical(key) == canonical(name)), None
+    )
+
+
+def check_choices(names: list[str], **arguments: PerModality) -> None:
+    """A misspelt modality would silently fall back on the counts."""
+    for argument, choices in arguments.items():
+        if isinstance(choices, Mapping) and (
+            unknown := [key for key in choices if canonical(key) not in map(canonical, names)]
+        ):
+            raise ValueError(f"`{argument}` names {listed(unknown)}, but the modalities are {listed(names)}.")

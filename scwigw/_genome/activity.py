@@ -1,0 +1,97 @@
+"""The query's features as evidence on the reference's genes: peaks near them, or gene activity."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from .._inputs import Counts, find_counts
+from .._messages import listed
+from .._numerics import indicator
+from .coordinates import located
+from .features import as_texts, describe, same_genes, same_peaks
+from .links import Links, link_by_distance
+
+Out = TypeVar("Out")
+FEWEST_GENES = 20
+
+
+@dataclass(frozen=True)
+class Activity:
+    origin: str
+    counts: Counts
+    links: Links
+    #: Whether the features are peaks, which count by presence.
+    peaks: bool
+    #: The row of `counts` for each query cell, if they differ.
+    rows: np.ndarray | None = None
+
+    @property
+    def n_genes(self) -> int:
+        return int(np.count_nonzero(self.links.weights.getnnz(axis=0)))
+
+    def locate(self, cells: np.ndarray) -> np.ndarray:
+        return cells if self.rows is None else self.rows[cells]
+
+    def read(self, cells: np.ndarray) -> sparse.csr_matrix:
+        rows, order = np.unique(self.locate(cells), return_inverse=True)
+        values = sparse.vstack(self.counts.map(partial(_values, self.peaks), "Gene evidence", rows), format="csr")
+        return values if self.rows is None else values[order]
+
+    def map(self, work: Callable[[sparse.csr_matrix], Out]) -> list[Out]:
+        return self.counts.map(partial(_applied, work, self.peaks), "Gene scores")
+
+
+def _values(peaks: bool, block: sparse.csr_matrix) -> sparse.csr_matrix:
+    """The presence of peaks, or the roots of gene activity, which keep a few long genes from ruling."""
+    block.data = np.ones_like(block.data) if peaks else np.sqrt(block.data)
+    return block
+
+
+def _applied(work: Callable[[sparse.csr_matrix], Out], peaks: bool, block: sparse.csr_matrix) -> Out:
+    return work(_values(peaks, block))
+
+
+def from_coordinates(counts: Counts, genes: pd.DataFrame, coordinates: pd.DataFrame) -> Activity:
+    peaks = describe(counts.var)
+    if located(peaks) == 0:
+        raise ValueError(
+            f"The features of {counts.name!r} ({listed(peaks['name'], 2)}) have no coordinates to lay genes over. "
+            "Name them like 'chr1:100-600', or pass a gene-activity matrix as `genes`."
+        )
+    return Activity("the given gene coordinates", counts, link_by_distance(peaks, coordinates, genes), peaks=True)
+
+
+def from_matrix(matrix: AnnData, genes: pd.DataFrame, cells: pd.Index) -> Activity:
+    if not matrix.obs_names.is_unique or ((rows := matrix.obs_names.get_indexer(cells)) < 0).any():
+        raise ValueError("The gene-activity matrix must have one row for each query cell, under the same name.")
+    counts = find_counts(matrix, "gene activity")
+    links = Links.plain(same_genes(describe(counts.var), genes))
+    return Activity("the gene-activity matrix", counts, links, peaks=False, rows=rows)
+
+
+def from_annotations(counts: Counts, genes: pd.DataFrame, query: AnnData, nearby: pd.DataFrame | None) -> Activity:
+    """Whatever the objects themselves say: gene intervals, muon's peak annotation, or genes as features.
+
+    `nearby` is the `.var` of the query's own RNA, which may have the intervals that an atlas's genes lack.
+    """
+    features = describe(counts.var)
+    if located(features) < 0.5:
+        links = Links.plain(same_genes(features, genes))
+        return Activity("the query's own gene features", counts, links, peaks=False)
+    # The query's own intervals come first, since they are sure to be of its genome build.
+    regions = genes if nearby is None or located(own := describe(nearby)) == 0 else own
+    links, origin = link_by_distance(features, regions, genes), "the genes' intervals"
+    notes = query.uns.get("atac")
+    annotation = notes.get("peak_annotation") if hasattr(notes, "get") else None
+    if isinstance(annotation, pd.DataFrame) and "peak" in annotation:
+        rows = same_peaks(as_texts(annotation["peak"]), features)
+        peak_rows = indicator(rows[rows >= 0], np.flatnonzero(rows >= 0), (len(features), len(rows)))
+        annotated = (peak_rows @ same_genes(describe(annotation), genes)).sign()
+        links, origin = links._replace(weights=links.weights.maximum(annotated)), "the peak annotation"
+    return Activity(origin, counts, links, peaks=True)

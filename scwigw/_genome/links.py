@@ -1,0 +1,60 @@
+"""Which features of the query speak for which genes of the reference."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .coordinates import overlaps
+from .features import same_genes
+
+_PROMOTER = 2000
+# A link falls e-fold over this distance. Longer reaches more enhancers, and more peaks of other genes.
+_DECAY = 30_000
+_REACH = 5 * _DECAY
+# Peaks this near a start site are open in most cell types, so they count for less.
+_AT_START, _START_WEIGHT = 1000, 0.8
+_NEAR_START = 5000
+
+
+class Links(NamedTuple):
+    #: Features by genes.
+    weights: sparse.csr_matrix
+    #: For each feature, whether it lies at a start site, and how many start sites are near.
+    covariates: np.ndarray
+
+    @classmethod
+    def plain(cls, weights: sparse.csr_matrix) -> Links:
+        return cls(weights, np.zeros((weights.shape[0], 2)))
+
+
+def link_by_distance(peaks: pd.DataFrame, regions: pd.DataFrame, genes: pd.DataFrame) -> Links:
+    """exp(-d / 30 kb), for a peak at the distance d from a gene's body or promoter.
+
+    `regions` are the coordinates of `genes`, in any order and with any number of rows for each.
+    """
+    matches = same_genes(regions, genes).tocoo()
+    regions, columns = regions.iloc[matches.row], matches.col
+    start, end = regions["start"].to_numpy(), regions["end"].to_numpy()
+    strand = regions["strand"].to_numpy() if "strand" in regions else np.zeros(len(regions))
+    near = overlaps(peaks, regions.assign(start=np.maximum(start - _REACH, 0), end=end + _REACH)).tocoo()
+    middle = ((peaks["start"] + peaks["end"]).to_numpy() // 2)[near.row]
+    before, after, strand = start[near.col] - middle, middle - end[near.col], strand[near.col]
+    gap = np.maximum(before - _PROMOTER * (strand >= 0), after - _PROMOTER * (strand <= 0)).clip(0)
+    to_start = np.minimum(np.where(strand >= 0, np.abs(before), np.inf), np.where(strand <= 0, np.abs(after), np.inf))
+
+    # A gene with several transcripts counts once, by the nearest.
+    table = pd.DataFrame({"peak": near.row, "gene": columns[near.col], "gap": gap, "to_start": to_start})
+    table = table.groupby(["peak", "gene"], as_index=False, sort=False).min()
+    peak, at_start = table["peak"].to_numpy(), table["to_start"].to_numpy() < _AT_START
+    weights = np.exp(-table["gap"].to_numpy() / _DECAY) * np.where(at_start, _START_WEIGHT, 1)
+    # A peak among many genes speaks less for each.
+    weights /= np.sqrt(np.maximum(np.bincount(peak, weights, len(peaks)), 1))[peak]
+    nearness = np.bincount(peak, np.exp(-table["to_start"].to_numpy() / _NEAR_START), len(peaks))
+    return Links(
+        sparse.csr_matrix((weights, (peak, table["gene"])), shape=(len(peaks), len(genes)), dtype=np.float32),
+        np.column_stack([np.bincount(peak, at_start, len(peaks)) > 0, np.log1p(nearness)]),
+    )

@@ -1,0 +1,22 @@
+"""Finding modalities, labels and counts in what users bring, and reading them in blocks of rows.
+
+Other packages may use what is imported here, and nothing else.
+"""
+
+from .counts import Counts, NoCountsError, find_counts
+from .labels import DEFAULT_LABEL_KEY, MOST_TYPES, Annotation, as_labels, read_annotation
+from .modalities import (
+    FEWEST_CELLS,
+    FEWEST_PAIRS,
+    PAIRED_SHARE,
+    canonical,
+    check_cells,
+    find_column,
+    find_modality,
+    multimodal,
+    read_embedding,
+    require_column,
+    require_modality,
+)
+from .options import check_choice, check_embedding_options, check_key
+from .tables import FRAGMENTS, IN_PEAKS, column_named, plain, read_cells, read_lines, whole_numbers, with_header

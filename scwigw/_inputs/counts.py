@@ -1,0 +1,120 @@
+"""Finding the counts of a modality, and undoing a log transform that was already applied."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from .._messages import listed, log
+from .blocks import by_rows, first_rows, map_blocks
+
+Out = TypeVar("Out")
+MOST_FEATURES = 10_000_000
+_PROBED_ROWS = 300
+# No log-normalised value comes near this, and the largest count of a real sample is past it.
+_LARGEST_LOG = 20
+
+
+class NoCountsError(ValueError):
+    """The modality holds nothing that could serve as counts."""
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Non-negative values of one modality, read block by block and never changed in place."""
+
+    name: str
+    matrix: Any
+    var: pd.DataFrame
+    #: Whether the values are whole numbers, and so not yet transformed.
+    raw: bool
+    #: The natural logarithm of the base, if the values are logarithms.
+    log_base: float | None
+
+    def map(
+        self, work: Callable[[sparse.csr_matrix], Out], description: str, rows: np.ndarray | None = None
+    ) -> list[Out]:
+        return map_blocks(self.matrix, partial(_checked, work, self.name, self.log_base), description, rows)
+
+    def read(self, rows: np.ndarray) -> list[sparse.csr_matrix]:
+        return self.map(_unchanged, f"Reading {self.name}", rows)
+
+
+def _unchanged(block: sparse.csr_matrix) -> sparse.csr_matrix:
+    return block
+
+
+def _checked(
+    work: Callable[[sparse.csr_matrix], Out], name: str, log_base: float | None, block: sparse.csr_matrix
+) -> Out:
+    _check_finite(block, name)
+    if block.nnz and block.data.min() < 0:
+        raise ValueError(f"{name!r} holds negative values where counts are needed; pass the raw counts as `layer`.")
+    if log_base is not None:
+        block.data = np.expm1(block.data * np.float32(log_base))
+    return work(block)
+
+
+def _check_finite(block: sparse.csr_matrix, name: str) -> None:
+    if not np.isfinite(block.data).all():
+        raise ValueError(f"{name!r} holds NaN or infinite values; set them to zero or remove those cells.")
+
+
+def _places(adata: AnnData, name: str, layer: str | None) -> Iterator[tuple[str, Any, pd.DataFrame]]:
+    layers = [key for key in adata.layers if key is not None]
+    if layer is not None:
+        if layer not in layers:
+            raise ValueError(f"{name!r} has no layer {layer!r}, only {listed(layers)}; name one of those, or none.")
+        yield f"layer {layer!r}", adata.layers[layer], adata.var
+        return
+    if adata.n_vars and adata.X is not None:
+        yield ".X", adata.X, adata.var
+    yield from (
+        (f"layer {key!r}", adata.layers[key], adata.var) for key in layers if "count" in key.lower() or key == "raw"
+    )
+    if adata.raw is not None:
+        yield ".raw", adata.raw.X, adata.raw.var
+
+
+def find_counts(adata: AnnData, name: str, layer: str | None = None, *, maybe_log: bool = True) -> Counts:
+    """The first of `.X`, a counts layer and `.raw` that holds whole numbers, else the first without negatives."""
+    found = []
+    for place, matrix, var in _places(adata, name, layer):
+        if len(var) > MOST_FEATURES:
+            raise ValueError(f"{name!r} has {len(var):,} features, past the limit of {MOST_FEATURES:,}; filter them.")
+        probe = first_rows(matrix, _PROBED_ROWS)
+        _check_finite(probe, name)
+        if (probe.data >= 0).all():
+            found.append((bool((probe.data == np.round(probe.data)).all()), place, matrix, var, probe))
+            if found[-1][0]:
+                break
+    if not found:
+        held = "scaled data (negative values)" if adata.n_vars and adata.X is not None else "no matrix"
+        raise NoCountsError(
+            f"{name!r} holds {held} where counts are needed. Put the counts in .X or .layers['counts'], name "
+            f"their `layer`, or start from an embedding with `use_rep` (there is: {listed(adata.obsm)})."
+        )
+    raw, place, matrix, var, probe = max(found, key=lambda each: each[0])
+    log_base = _log_base(probe) if maybe_log and not raw else None
+    if place != ".X" or not raw:
+        state = "counts" if raw else "log-normalised values" if log_base else "normalised values"
+        log.info(f"{name}: using the {state} in {place}.")
+    return Counts(name, by_rows(matrix), var, raw, log_base)
+
+
+def _log_base(probe: sparse.csr_matrix) -> float | None:
+    """Library-size normalisation leaves equal row sums, which tells what was done after it."""
+
+    def level(values: np.ndarray) -> bool:
+        sums = np.add.reduceat(values, probe.indptr[:-1][np.diff(probe.indptr) > 0])
+        return len(sums) > 1 and bool(np.ptp(sums) < 1e-3 * sums.mean())
+
+    values = probe.data.astype(float)
+    if values.max() > _LARGEST_LOG or level(values):
+        return None
+    return next((float(base) for base in np.log([2, 10]) if level(np.expm1(values * base))), 1.0)

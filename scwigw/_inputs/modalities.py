@@ -1,0 +1,93 @@
+"""Finding modalities, labels and embeddings in the objects that users bring."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from mudata import MuData
+from scipy import sparse
+
+from .._messages import listed
+
+FEWEST_CELLS, MOST_CELLS = 10, 20_000_000
+# Unrelated 10x samples share a few barcodes in a hundred by chance; multiome data share nearly all.
+PAIRED_SHARE = 0.5
+FEWEST_PAIRS = 3
+MOST_DIMENSIONS = 5_000
+_ALIASES = {
+    "rna": ("rna", "gex", "gene expression", "gene_expression", "expression", "scrna"),
+    "atac": ("atac", "peaks", "peak", "scatac", "accessibility", "chromatin"),
+    "activity": ("activity", "gene_activity", "gene activity", "gene_scores"),
+}
+
+
+def multimodal(modalities: dict[str, AnnData]) -> MuData:
+    """A MuData, without mudata 0.3's notice about its next release, which users could do nothing about."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "From 0.4", FutureWarning)
+        return MuData(modalities)
+
+
+def canonical(name: str) -> str:
+    """`"rna"` or `"atac"` for their usual other names, else the name itself."""
+    return next((kind for kind, names in _ALIASES.items() if name.lower() in names), name)
+
+
+def find_modality(data: MuData, name: str) -> str | None:
+    if name in data.mod:
+        return name
+    matches = [key for key in data.mod if canonical(key) == canonical(name)]
+    if len(matches) > 1:
+        raise ValueError(f"The modalities {listed(matches)} could each be {name!r}; name the one to use.")
+    return matches[0] if matches else None
+
+
+def require_modality(data: MuData, name: str, role: str) -> str:
+    if (found := find_modality(data, name)) is None:
+        raise ValueError(f"There is no modality {name!r}, only {listed(data.mod)}; pass one of those as `{role}`.")
+    return found
+
+
+def check_cells(adata: AnnData, name: str, fewest: int) -> None:
+    if adata.n_obs < fewest:
+        raise ValueError(f"{name!r} has {adata.n_obs} cells, too few: at least {fewest} are needed.")
+    if adata.n_obs > MOST_CELLS:
+        raise ValueError(f"{name!r} has {adata.n_obs:,} cells, past the limit of {MOST_CELLS:,}; label it in parts.")
+    if not adata.obs_names.is_unique:
+        repeated = adata.obs_names[adata.obs_names.duplicated()].unique()
+        raise ValueError(
+            f"{name!r} has duplicate barcodes ({listed(repeated, 3)}), so results could not be told apart by name. "
+            "Add the sample to each barcode, or call .obs_names_make_unique()."
+        )
+
+
+def find_column(data: AnnData | MuData, modality: str | None, key: str) -> pd.Series | None:
+    """A column for the modality's cells, from its own `.obs` or else from the global one."""
+    adata = data if isinstance(data, AnnData) else data.mod[modality]
+    if key in adata.obs:
+        return adata.obs[key]
+    if isinstance(data, MuData) and data.obs_names.is_unique:
+        for name in (f"{modality}:{key}", key):
+            if name in data.obs and (column := data.obs[name].reindex(adata.obs_names)).notna().any():
+                return column
+    return None
+
+
+def require_column(data: AnnData | MuData, modality: str | None, key: str) -> pd.Series:
+    if (column := find_column(data, modality, key)) is None:
+        adata, where = (data, "") if isinstance(data, AnnData) else (data.mod[modality], f" of {modality!r}")
+        raise ValueError(f"There is no column {key!r} in .obs{where}; name one of {listed(adata.obs.columns, 12)}.")
+    return column
+
+
+def read_embedding(adata: AnnData, name: str, key: str) -> np.ndarray:
+    if key != "X" and key not in adata.obsm:
+        raise ValueError(f"{name!r} has no .obsm[{key!r}]; set use_rep to one of {listed(adata.obsm)}.")
+    values = adata.X if key == "X" else adata.obsm[key]
+    if values is None or len(values.shape) != 2 or not 0 < values.shape[1] <= MOST_DIMENSIONS:
+        raise ValueError(f"{key!r} of {name!r} must be a matrix of 1 to {MOST_DIMENSIONS:,} columns; reduce it first.")
+    values = np.asarray(values.toarray() if sparse.issparse(values) else values)
+    if values.dtype.kind not in "fiub" or not np.isfinite(values).all():
+        raise ValueError(f"{key!r} of {name!r} holds NaN, infinite or non-numeric values; remove those cells.")
+    return values if values.dtype.kind == "f" else values.astype(np.float32)

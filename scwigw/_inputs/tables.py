@@ -1,0 +1,144 @@
+"""Text tables as Excel, Windows and people save them. Every table that scwigw reads comes through here."""
+
+import codecs
+import csv
+import gzip
+import re
+import warnings
+import zlib
+from collections import Counter
+from collections.abc import Iterator
+from os import PathLike
+from pathlib import Path
+
+import pandas as pd
+
+#: Cell Ranger ARC's name for each ATAC metric, then Cell Ranger ATAC's.
+FRAGMENTS = ("atac_fragments", "passed_filters")
+IN_PEAKS = ("atac_peak_region_fragments", "peak_region_fragments")
+MOST_BYTES = 2_000_000_000
+_SEPARATORS = ("\t", ",", ";", "|", " ")
+_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_COMMENT = re.compile(r'"?(#(?!chr)|sep=|track\s+\w+=|browser\s|```)', re.IGNORECASE)
+_GROUPED = r"\d{1,3}(?:[,.' \u00a0\u202f\u2019]\d{3})+"
+
+
+def read_lines(path: str | PathLike[str]) -> Iterator[str]:
+    """The lines of a text file, gzipped or not, in UTF-8, UTF-16 or, with a warning, Windows-1252."""
+    path = Path(path)
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}; check the path.")
+    with path.open("rb") as raw:
+        magic = raw.read(4)
+    if magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x89HDF"):
+        raise ValueError(f"{path.name} is a workbook or another binary file; save the table as CSV (UTF-8).")
+    opened, warned = gzip.open if magic[:2] == b"\x1f\x8b" else open, False
+    try:
+        with opened(path, "rb") as raw:
+            encoding = _encoding(raw.read(200))
+        with opened(path, "rt", encoding=encoding, errors="surrogateescape") as file:
+            for number, line in enumerate(file, 1):
+                if not line.isascii() and re.search("[\udc80-\udcff]", line):
+                    line = line.encode(errors="surrogateescape").decode("cp1252", errors="replace")
+                    if not warned:
+                        warnings.warn(
+                            f"{path.name} is not UTF-8, so it was read as Windows-1252: line {number} became "
+                            f"{line.strip()[:60]!r}. If that is wrong, save it as CSV (UTF-8).",
+                            stacklevel=2,
+                        )
+                    warned = True
+                yield line.replace("\0", "").rstrip("\n\x1a")
+    except (EOFError, gzip.BadGzipFile, zlib.error, UnicodeError) as error:
+        raise ValueError(f"{path.name} is cut off or damaged ({error}); fetch it again.") from None
+
+
+def _encoding(start: bytes) -> str:
+    if marked := next((encoding for mark, encoding in _MARKS.items() if start.startswith(mark)), None):
+        return marked
+    if start.count(0) > len(start) / 4:
+        return "utf-16-le" if start[1:2] == b"\0" else "utf-16-be"
+    return "utf-8-sig"
+
+
+def read_cells(path: str | PathLike[str]) -> pd.DataFrame:
+    """A table's trimmed cells as text, indexed by line number. A header is left as a row.
+
+    Comments, title rows, blank rows and empty columns are dropped.
+    """
+    name, numbered, size = Path(path).name, {}, 0
+    for number, line in enumerate(read_lines(path), 1):
+        size += len(line)
+        if size > MOST_BYTES or (number == 1 and Path(path).stat().st_size > MOST_BYTES):
+            raise ValueError(
+                f"{name} is past the limit of {MOST_BYTES // 10**9} GB for a table; keep only what is needed."
+            )
+        if line.strip() and not _COMMENT.match(line):
+            numbered[number] = line.replace("\u00a0", " ")
+    separator = _separator(list(numbered.values())[:200])
+    try:
+        rows = {number: _split(line, separator) for number, line in numbered.items()}
+    except csv.Error as error:
+        raise ValueError(f"{name} cannot be read as a table: {error}. Save it as CSV, one row a line.") from None
+    table = pd.DataFrame(list(rows.values()), index=list(rows), dtype=object).fillna("")
+    table = table[(table != "").any(axis=1)]
+    # A title fills one cell of its row, and a row of the table at least two.
+    table = table[(table != "").sum(axis=1).gt(1).cummax()]
+    if table.empty:
+        raise ValueError(f"{name} holds no table of two or more columns; separate them by commas or tabs.")
+    return table.loc[:, (table != "").any()]
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if '"' in line:
+        if line.count('"') % 2 and re.search(f'(^|{re.escape(separator)})"', line):
+            raise csv.Error(f"the quoted cell in {line[:40]!r} runs over a line break")
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    else:
+        cells = line.split(None if separator == " " else separator)
+    return [cell.strip() for cell in cells]
+
+
+def _separator(lines: list[str]) -> str:
+    """The first separator that cuts most lines into one number of cells."""
+
+    def agreement(separator: str) -> float:
+        widths = Counter(len(cells) for cells in csv.reader(lines, delimiter=separator) if len(cells) > 1)
+        return max(widths.values(), default=0) / max(len(lines), 1)
+
+    try:
+        marked = max(_SEPARATORS[:-1], key=agreement)
+        return marked if agreement(marked) >= 0.5 else " "
+    except csv.Error:
+        return ","
+
+
+def with_header(table: pd.DataFrame, line: int) -> pd.DataFrame:
+    """The rows below `line`, named by it. R leaves the row names' column out of the header."""
+    names, body = table.loc[line].tolist(), table[table.index > line]
+    if not names[-1] and names[0] and (body.iloc[:, -1] != "").any():
+        names = ["", *names[:-1]]
+    return body[(body != table.loc[line]).any(axis=1)].set_axis(names, axis=1)
+
+
+def whole_numbers(cells: pd.Series, name: str) -> pd.Series:
+    """Counts or positions, with or without thousands separators; NaN where a cell is blank."""
+    texts = cells.astype(str)
+    texts = texts.where(~texts.str.fullmatch(_GROUPED), texts.str.replace(r"\D", "", regex=True))
+    texts = texts.str.replace(r"[.,]0+$", "", regex=True)
+    blank = texts.str.upper().isin(["", "NA", "N/A", "NAN", "#N/A", "NULL"])
+    # R writes round numbers as 1e+05. Excel's 1.23E+08 has lost digits.
+    wrong = ~blank & ~texts.str.fullmatch(r"\+?[0-9]+(?:e\+\d\d)?")
+    if wrong.any():
+        line = wrong.idxmax()
+        raise ValueError(f"{name}, line {line}: {cells[line]!r} is not a whole number; write it out in full digits.")
+    return pd.to_numeric(texts.where(~blank))
+
+
+def plain(name: object) -> str:
+    """A column name without the differences of case and spacing."""
+    return "_".join(str(name).lower().lstrip("#").split())
+
+
+def column_named(table: pd.DataFrame, names: tuple[str, ...]) -> pd.Series | None:
+    places = {plain(column): place for place, column in reversed(list(enumerate(table.columns)))}
+    return next((table.iloc[:, places[name]] for name in names if name in places), None)

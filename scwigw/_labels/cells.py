@@ -1,0 +1,59 @@
+"""The reference and the query, as labelling sees them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._numerics import group_means, one_hot
+from .scaling import Scaling
+
+
+@dataclass(frozen=True)
+class ReferenceCells:
+    """Labelled cells. Cell types and states are numbered 0, 1, ..., and none is empty."""
+
+    embedding: np.ndarray
+    scaling: Scaling
+    cell_types: np.ndarray
+    states: np.ndarray
+
+    @cached_property
+    def scaled(self) -> np.ndarray:
+        return self.scaling(self.embedding)
+
+    @property
+    def n_types(self) -> int:
+        return int(self.cell_types.max()) + 1
+
+    @property
+    def proportions(self) -> np.ndarray:
+        return np.bincount(self.cell_types) / len(self.cell_types)
+
+    @cached_property
+    def state_types(self) -> np.ndarray:
+        """The cell type of each state."""
+        return self.cell_types[np.unique(self.states, return_index=True)[1]]
+
+    @cached_property
+    def state_means(self) -> np.ndarray:
+        return group_means(self.scaled, np.ones(len(self.states)), self.states)
+
+    def by_type(self, state_probabilities: np.ndarray) -> np.ndarray:
+        return state_probabilities @ one_hot(self.state_types, self.n_types)
+
+    def masses(self, proportions: np.ndarray) -> np.ndarray:
+        """The masses of the cells that give the cell types these proportions."""
+        return (proportions / proportions.sum() / np.bincount(self.cell_types))[self.cell_types]
+
+
+@dataclass(frozen=True)
+class QueryCells:
+    embedding: np.ndarray
+    scaling: Scaling
+    #: The bounded sample of rows that everything is fitted on.
+    sample: np.ndarray
+
+    @cached_property
+    def scaled(self) -> np.ndarray:
+        return self.scaling(self.embedding)

@@ -1,0 +1,146 @@
+"""The coupling: cell types first, and in cell mode their cells within them, so that both modes tell one story."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import entr
+from scipy.special import softmax as exact_softmax
+
+from .._numerics import Landmarks, bounded_sample, in_chunks, in_parallel, landmarks_by_type, spans, uniform
+from ..transport import BLOCK_ENTRIES, BlockPlan, FastSettings, GroupedPlan, MatrixPlan, Plan
+from .cells import QueryCells, ReferenceCells
+from .evidence import Evidence
+from .fused import Solution, balance, log_sum, solve_fused
+from .joint import place_query
+from .scaling import Scaling
+
+_SETTINGS = FastSettings(tol=1e-2, max_iter=200)
+#: Cell mode goes through reference landmarks past this many pairs of cells.
+MOST_PAIRS = 25_000_000
+_LANDMARKS = 2000
+# A type of n cells gives each query cell this many times sqrt(n) partners. More is smoother, fewer more detailed.
+_PARTNERS = 6.0
+_MOST_SOLVED_PAIRS = 4_000_000
+# No evidence is so sure that given proportions could not overrule it.
+_LEAST_PROBABILITY = 1e-9
+
+
+class Coupling(NamedTuple):
+    #: Reference cells by all query cells. In prototype mode it is grouped by cell type.
+    plan: Plan
+    #: Query cells by cell types: each type's share of the cell's mass.
+    probabilities: np.ndarray
+    #: The joint embedding: the query in it, and what takes reference cells there.
+    query_embedding: np.ndarray
+    reference_map: Scaling
+    objective: float
+    history: Mapping[str, np.ndarray]
+    converged: bool
+    message: str
+    #: The total mass by which the cell types miss their proportions.
+    marginal_error: float = 0.0
+    #: Whether reference landmarks stand for their cells, and whether only a sample of the query was solved on.
+    reference_landmarks: bool = False
+    query_sample: bool = False
+
+
+def grouped(plan: Plan, rows: Landmarks, a: np.ndarray) -> GroupedPlan:
+    return GroupedPlan(plan, rows.member, a / rows.masses[rows.member])
+
+
+def couple(
+    reference: ReferenceCells,
+    query: QueryCells,
+    evidence: Evidence,
+    proportions: np.ndarray | None,
+    *,
+    prototypes: bool,
+    settings: FastSettings | None,
+    seed: int,
+) -> Coupling:
+    """Without `proportions`, the cell types get the mass that the `evidence` gives them."""
+    settings, a = settings or _SETTINGS, uniform(len(reference.cell_types))
+    rows = Landmarks.of_groups(reference.scaled, a, reference.cell_types)
+    solution, probabilities = _couple_types(rows.points, query, evidence.probabilities, proportions, settings)
+    embedding = place_query(reference, query, probabilities, evidence.positions)
+    converged, landmarks = solution.converged, False
+    if prototypes:
+        plan: Plan = grouped(MatrixPlan(probabilities.T / len(embedding)), rows, a)
+    else:
+        solution, plan = _couple_cells(reference, embedding, probabilities, settings, np.random.default_rng(seed))
+        converged, landmarks = converged and solution.converged, isinstance(plan, GroupedPlan)
+    wanted = evidence.probabilities.mean(axis=0, dtype=float) if proportions is None else proportions
+    error = float(np.abs(probabilities.mean(axis=0) - wanted).sum())
+    message = f"settled to tol={settings.tol:g}" if converged else f"reached max_iter={settings.max_iter} unsettled"
+    solve = float(solution.history["objective"][-1]), solution.history, converged, message
+    sampled = len(query.sample) < len(embedding)
+    return Coupling(plan, probabilities, embedding, reference.scaling, *solve, error, landmarks, sampled)
+
+
+def _couple_types(
+    x: np.ndarray, query: QueryCells, evidence: np.ndarray, proportions: np.ndarray | None, settings: FastSettings
+) -> tuple[Solution, np.ndarray]:
+    """Couple the prototypes `x` to the query; also the plan's columns as probabilities, cells by types."""
+    y, sample = query.scaled, query.sample
+    present = np.ones(len(x), bool) if proportions is None else proportions > 0
+    logits = np.log(evidence[:, present] + np.float32(_LEAST_PROBABILITY))
+    shift = 0.0 if proportions is None else balance(logits[sample], proportions[present])
+    one_group, whole_cells = [np.arange(present.sum())], np.ones((len(sample), 1))
+    solution = solve_fused(logits[sample] + shift, one_group, whole_cells, x[present], y[sample], settings)
+    shift = shift + solution.u
+    if proportions is not None:
+        shift += balance(logits[sample] + y[sample] @ solution.w.T + shift, proportions[present])
+
+    def columns(span: slice) -> np.ndarray:
+        whole = np.zeros((span.stop - span.start, len(x)))
+        whole[:, present] = exact_softmax(logits[span] + y[span] @ solution.w.T + shift, axis=1)
+        return whole
+
+    return solution, in_chunks(columns, len(y))
+
+
+def _couple_cells(
+    reference: ReferenceCells,
+    y: np.ndarray,
+    probabilities: np.ndarray,
+    settings: FastSettings,
+    rng: np.random.Generator,
+) -> tuple[Solution, Plan]:
+    """Divide each query cell's `probabilities` of the cell types among their cells. `y` is the joint embedding."""
+    x, a, cell_types = reference.scaled, uniform(len(reference.cell_types)), reference.cell_types
+    large = len(x) * len(y) > MOST_PAIRS and len(x) > _LANDMARKS
+    rows = landmarks_by_type(x, a, cell_types, _LANDMARKS, rng) if large else Landmarks(x, a, np.arange(len(x)))
+    types = cell_types[np.unique(rows.member, return_index=True)[1]]
+    groups = [np.flatnonzero(types == code) for code in range(reference.n_types)]
+    sharpness = np.array([_sharpness(rows, members, y, probabilities[:, code]) for code, members in enumerate(groups)])
+    w = sharpness[types, None] * rows.points
+    u = np.log(rows.masses) - 0.5 * (w * rows.points).sum(axis=1)
+
+    some = bounded_sample(len(y), max(_MOST_SOLVED_PAIRS // len(u), 200), 0)
+    logits = (y[some] @ w.T + u).astype(np.float32)
+    solution = solve_fused(logits, groups, probabilities[some], rows.points, y[some], settings)
+    w, u = w + solution.w, u + solution.u
+
+    def log_sums(span: slice) -> np.ndarray:
+        return np.column_stack([log_sum(y[span] @ w[members].T + u[members]) for members in groups])
+
+    sums = np.concatenate(list(in_parallel(log_sums, spans(len(y), 4 * BLOCK_ENTRIES // len(u)))))
+    plan = BlockPlan(u, np.log(np.maximum(probabilities / len(y), 1e-300)) - sums, w, y, types)
+    return solution, grouped(plan, rows, a) if large else plan
+
+
+def _sharpness(rows: Landmarks, members: np.ndarray, y: np.ndarray, probability: np.ndarray) -> float:
+    """The s for which exp(-s |x - y|^2 / 2) gives a type's query cells their number of partners among its cells."""
+    sizes = rows.masses[members] * len(rows.member)
+    wanted = np.log(np.clip(_PARTNERS * np.sqrt(sizes.sum()), 1, 0.85 * sizes.sum() + 0.15))
+    cells = np.flatnonzero(probability >= 0.5 * probability.max())
+    halves = 0.5 * cdist(y[cells[bounded_sample(len(cells), 100, 0)]], rows.points[members], "sqeuclidean")
+    low, high = 0.0, np.log(1000)
+    for _ in range(10):
+        middle = (low + high) / 2
+        shares = exact_softmax(np.log(sizes) - np.exp(middle) * halves, axis=1)
+        entropy = (shares @ np.log(sizes) + entr(shares).sum(axis=1)).mean()
+        low, high = (middle, high) if entropy > wanted else (low, middle)
+    return float(np.exp(low))

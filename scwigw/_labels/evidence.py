@@ -1,0 +1,72 @@
+"""What every kind of evidence gives, and what the kinds share."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+_PERMUTATIONS = 99
+# Lower catches more evidence that is only noise; higher keeps more that is weak but real.
+_SIGNIFICANCE = 0.03
+# A cluster is as likely new as not when it matches the reference half as well as known clusters do.
+# A higher midpoint finds closer relatives and raises more false alarms.
+_NOVEL_BELOW, _NOVEL_WIDTH = 0.5, 0.045
+# Log odds past this are damped. Lower gives fewer confident mistakes, and fewer confident cells.
+_KNEE = 0.9
+
+
+class Ambiguity(NamedTuple):
+    #: Pairs of cell types that rival namings exchange, the most affected cells first.
+    swaps: list[tuple[int, int]]
+    #: The share of cells that rival namings call otherwise.
+    disagreement: float
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What genes, pairs or geometry say about the query."""
+
+    #: All query cells by cell types.
+    probabilities: np.ndarray
+    #: For all query cells, the chance that the reference lacks their type.
+    novelty: np.ndarray
+    #: For the query's sample, the expected position among the scaled reference cells.
+    positions: np.ndarray
+    #: How far the probabilities can be believed, from 0 to 1: one number, or one for each query cell.
+    trust: np.ndarray | float = 1.0
+    #: Paired cells by cell types: what the evidence says of them without having seen their labels.
+    on_pairs: np.ndarray | None = None
+    #: The penalty on changing its weight: more takes more pairs to overrule it, and fewer can mislead.
+    firmness: float = 4.0
+    #: The kinds of evidence that a test could not tell from noise.
+    feeble: tuple[str, ...] = ()
+    #: Set if the labels rest on geometry alone.
+    ambiguity: Ambiguity | None = None
+
+
+def novelty_of(match: np.ndarray) -> np.ndarray:
+    """From how well clusters match the reference, where 1 is as well as known ones do."""
+    return expit((_NOVEL_BELOW - match) / _NOVEL_WIDTH).astype(np.float32)
+
+
+def beats_shuffling(left: np.ndarray, right: np.ndarray, rng: np.random.Generator) -> bool:
+    """A permutation test of whether the rows of two matrices belong together, on the norm of their cross moment."""
+    left, right = left - left.mean(axis=0), right - right.mean(axis=0)
+    shuffled = np.array([np.linalg.norm(rng.permutation(left).T @ right) for _ in range(_PERMUTATIONS)])
+    as_strong = np.count_nonzero(shuffled >= (1 - 1e-6) * np.linalg.norm(left.T @ right))
+    return bool((1 + as_strong) / (1 + _PERMUTATIONS) <= _SIGNIFICANCE)
+
+
+def tempered(probabilities: np.ndarray) -> np.ndarray:
+    """Replace the log odds t of each cell's best type by k asinh(t / k), if they are positive.
+
+    Gaussians are right about close calls and far too sure of clear ones, since real cells include doublets and
+    strays. This leaves the first alone and damps the second, and never changes the order of the types.
+    """
+    best = np.equal.outer(probabilities.argmax(axis=1), np.arange(probabilities.shape[1]))
+    rest = np.where(best, 0, probabilities + np.float32(1e-30))
+    total = rest.sum(axis=1, keepdims=True)
+    log_odds = np.log(probabilities.max(axis=1, keepdims=True)) - np.log(total)
+    doubt = expit(-np.where(log_odds > 0, _KNEE * np.arcsinh(log_odds / _KNEE), log_odds))
+    return np.where(best, 1 - doubt, rest / total * doubt)

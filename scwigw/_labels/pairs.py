@@ -1,0 +1,116 @@
+"""Evidence from cells that were measured in both modalities."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics import bounded_sample, cosines, find_landmarks, in_chunks, lengths, nearest, one_hot, rms, uniform
+from .cells import QueryCells, ReferenceCells
+from .discriminant import gaussian_logits, scatter_within, softmax
+from .evidence import Evidence, novelty_of
+
+# Of the linear maps between the scaled spaces: more is steadier with few pairs, less follows rare cell types.
+_RIDGE = 0.25
+# The linear map counts as this many pairs of each state. More leans on the RNA's geometry, fewer on the pairs.
+_MAP_PAIRS = 3
+# All unpaired cells together count as this many pairs. More helps few pairs, and lets states drift from many.
+UNPAIRED_PAIRS = 300
+# A mixture fitted to its own assignments is too sure of them. Held-out pairs correct this first guess of how much.
+_SOFTENING = 4.5
+_STEPS, _FOLDS = 3, 5
+MOST_UNPAIRED, _MOST_PAIRS = 4000, 10_000
+
+
+class Pairs(NamedTuple):
+    """Paired cells in the two unscaled embeddings. `cell_types` is -1 where a cell has none."""
+
+    reference: np.ndarray
+    query: np.ndarray
+    cell_types: np.ndarray
+    #: Their rows in the query, if they are part of it.
+    rows: np.ndarray | None = None
+
+    def bounded(self, seed: int) -> Pairs:
+        """Those with a cell type; past a limit, a sample of them."""
+        kept = np.flatnonzero(self.cell_types >= 0)
+        kept = kept[bounded_sample(len(kept), _MOST_PAIRS, seed)]
+        return Pairs(self.reference[kept], self.query[kept], self.cell_types[kept])
+
+
+class _Mixture(NamedTuple):
+    means: np.ndarray
+    covariance: np.ndarray
+    proportions: np.ndarray
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return softmax(gaussian_logits(points, self.means, self.covariance) + np.log(self.proportions))
+
+
+def regress(inputs: np.ndarray, outputs: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Ridge regression with an intercept, evaluated `at` other inputs."""
+    input_mean, output_mean = inputs.mean(axis=0), outputs.mean(axis=0)
+    centred = inputs - input_mean
+    gram = centred.T @ centred + _RIDGE * np.eye(inputs.shape[1])
+    return output_mean + (at - input_mean) @ np.linalg.solve(gram, centred.T @ (outputs - output_mean))
+
+
+def pair_evidence(reference: ReferenceCells, query: QueryCells, pairs: Pairs, rng: np.random.Generator) -> Evidence:
+    """States as Gaussians among the query's cells, placed by the scaled `pairs`."""
+    y, sample, centres = query.scaled, query.sample, reference.state_means
+    foreign = pairs.cell_types[:, None] != reference.state_types
+    closeness = pairs.reference @ centres.T - 0.5 * (centres**2).sum(axis=1)
+    states = np.where(foreign, -np.inf, closeness).argmax(axis=1)
+    unpaired = y[sample[bounded_sample(len(sample), MOST_UNPAIRED, 0)]]
+    start = np.bincount(reference.states) / len(reference.states)
+
+    def fit(kept: np.ndarray) -> _Mixture:
+        return _fit_mixture(pairs.reference[kept], pairs.query[kept], states[kept], centres, start, unpaired)
+
+    folds, held_out = rng.permutation(len(states)) % _FOLDS, np.empty((len(states), len(centres)), np.float32)
+    for fold in np.unique(folds):
+        held_out[folds == fold] = fit(folds != fold)(pairs.query[folds == fold])
+    mixture = fit(folds >= 0)
+    probabilities = in_chunks(lambda span: _softened(reference.by_type(mixture(y[span]))), len(y))
+
+    clusters = find_landmarks(y[sample], uniform(len(sample)), max(80, 4 * reference.n_types), rng)
+    centre = np.vstack([y[sample], pairs.query]).mean(axis=0)
+    likeness = cosines(clusters.points - centre, regress(pairs.reference, pairs.query, centres) - centre).max(axis=1)
+    # In noisy data a cluster's direction is partly chance, and is not held against it.
+    slack = rms(y[sample] - clusters.points[clusters.member]) ** 6
+    likeness += (1 - likeness) * slack / (slack + lengths(clusters.points - centre)[:, 0])
+    usual = max(float(np.quantile(likeness[clusters.member], 0.75)), 1e-6)
+    novelty = novelty_of(likeness / usual)[nearest(y, clusters.points)]
+    # The states are steady with few pairs, and the linear map sees inside them with many.
+    linear = len(states) / (len(states) + UNPAIRED_PAIRS)
+    positions = linear * regress(pairs.query, pairs.reference, y[sample]) + (1 - linear) * mixture(y[sample]) @ centres
+    return Evidence(probabilities, novelty, positions, on_pairs=_softened(reference.by_type(held_out)))
+
+
+def _softened(probabilities: np.ndarray) -> np.ndarray:
+    return softmax(np.log(probabilities) / _SOFTENING)
+
+
+def _fit_mixture(
+    x: np.ndarray, y: np.ndarray, states: np.ndarray, centres: np.ndarray, start: np.ndarray, unpaired: np.ndarray
+) -> _Mixture:
+    """A linear map places each state, its own pairs correct that, and the unpaired cells refine it."""
+    members = one_hot(states, len(centres))
+    strength = members.sum(axis=0)[:, None] + _MAP_PAIRS
+    anchors = regress(x, y, centres) + members.T @ (y - regress(x, y, x)) / strength
+    # Few pairs cannot shape a covariance, so they borrow the shape of the whole query's.
+    scatter, overall = scatter_within(y, members, anchors), unpaired.T @ unpaired / len(unpaired)
+    borrowed = 3 * y.shape[1]
+    size = (np.trace(scatter) + 1) / (len(y) + 1) / (np.trace(overall) + 1e-12)
+    mixture = _Mixture(anchors, (scatter + borrowed * size * overall) / (len(y) + borrowed), start)
+
+    weight = min(1.0, UNPAIRED_PAIRS / len(unpaired))
+    strength += _MAP_PAIRS * (np.sqrt(weight) - 1)  # or a rare type without a pair could never find its cells
+    for _ in range(_STEPS):
+        membership = mixture(unpaired)
+        sizes = membership.sum(axis=0)
+        means = (weight * membership.T @ unpaired + strength * anchors) / (weight * sizes[:, None] + strength)
+        scatter = scatter_within(unpaired, membership, means) + scatter_within(y, members, means)
+        mixture = _Mixture(means, scatter / (len(y) + len(unpaired)), sizes + start)
+    return mixture

@@ -1,0 +1,62 @@
+"""Which kinds of evidence are believed, and how they add up."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._numerics import one_hot
+from .cells import QueryCells, ReferenceCells
+from .evidence import Evidence, beats_shuffling
+from .genes import GeneData, gene_evidence
+from .geometry import geometry_evidence
+from .pairs import Pairs, pair_evidence
+from .stacking import combine
+
+#: The most confidence that evidence no better than noise can give.
+FEEBLE_TRUST = 0.45
+# Fewer pairs than this are helped by geometry when there are no genes. More would cost time and gain nothing.
+_FEW_PAIRS = 40
+# A permutation test says nothing on fewer pairs.
+_TESTED_PAIRS = 12
+
+
+def weigh_evidence(
+    reference: ReferenceCells,
+    query: QueryCells,
+    genes: GeneData | None,
+    given: Pairs | None,
+    proportions: np.ndarray | None,
+    seed: int,
+) -> Evidence:
+    """Without `proportions`, genes and pairs estimate them, and geometry starts from the reference's."""
+    # Streams of their own, so that adding one kind of evidence does not change the luck of another.
+    for_genes, for_pairs, for_geometry = np.random.default_rng(seed).spawn(3)
+    pairs, evidence, feeble = given and given.bounded(seed), None, []
+    scaled = pairs and pairs._replace(reference=reference.scaling(pairs.reference), query=query.scaling(pairs.query))
+    if scaled and len(scaled.query) >= _TESTED_PAIRS and not beats_shuffling(scaled.reference, scaled.query, for_pairs):
+        feeble.append("pairs")
+        pairs = scaled = None
+    if genes is not None:
+        evidence, informative = gene_evidence(reference, query, genes, pairs and pairs.query, for_genes)
+        if not informative:
+            feeble.append("genes")
+            evidence = None if pairs else replace(evidence, trust=FEEBLE_TRUST)
+    if evidence is None and (pairs is None or (len(pairs.query) < _FEW_PAIRS and len(query.sample) >= 10)):
+        evidence = geometry_evidence(reference, query, proportions, pairs, for_geometry)
+        if feeble and not pairs:
+            evidence = replace(evidence, trust=FEEBLE_TRUST * evidence.trust, ambiguity=None)
+    if scaled and given:
+        evidence = combine(pair_evidence(reference, query, scaled, for_pairs), evidence, query, scaled)
+        evidence = _with_known_cells(evidence, given)
+    assert evidence is not None
+    return replace(evidence, feeble=tuple(feeble))
+
+
+def _with_known_cells(evidence: Evidence, pairs: Pairs) -> Evidence:
+    """A query cell that is itself paired has its RNA's label."""
+    if pairs.rows is None:
+        return evidence
+    rows, trust = pairs.rows, evidence.trust * np.ones(len(evidence.novelty))
+    evidence.probabilities[rows] = one_hot(pairs.cell_types, evidence.probabilities.shape[1])
+    evidence.novelty[rows], trust[rows] = 0, 1
+    return replace(evidence, trust=trust)

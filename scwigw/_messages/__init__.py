@@ -1,0 +1,6 @@
+"""What scwigw tells the user: the log, progress bars, warnings, and lists of names.
+
+Other packages may use what is imported here, and nothing else.
+"""
+
+from .output import DoubtWarning, listed, log, progress, settings

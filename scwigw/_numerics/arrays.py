@@ -1,0 +1,51 @@
+"""Small functions of weighted points and of matrices."""
+
+import numpy as np
+from scipy import sparse
+
+#: The most entries that a dense source x target matrix may have (1.6 GB in float64).
+DENSE_LIMIT = 200_000_000
+
+
+def moment(left: np.ndarray, masses: np.ndarray, right: np.ndarray | None = None) -> np.ndarray:
+    """Sum over i of masses[i] * left[i] right[i]'."""
+    return left.T @ (masses[:, None] * (left if right is None else right))
+
+
+def refuse_dense(rows: int, columns: int, way_round: str) -> None:
+    """Raise before a dense matrix past `DENSE_LIMIT` is built."""
+    if rows * columns > DENSE_LIMIT:
+        raise MemoryError(
+            f"A dense {rows:,} x {columns:,} matrix needs {rows * columns * 8 / 1e9:,.1f} GB, "
+            f"past the limit of {DENSE_LIMIT:,} entries. {way_round}"
+        )
+
+
+def uniform(length: int) -> np.ndarray:
+    return np.full(length, 1 / length)
+
+
+def lengths(points: np.ndarray) -> np.ndarray:
+    return np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1e-12)
+
+
+def cosines(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return (left / lengths(left)) @ (right / lengths(right)).T
+
+
+def rms(points: np.ndarray, masses: np.ndarray | None = None) -> float:
+    """Root mean square length, or 1 for a cloud without any."""
+    return float(np.sqrt(np.average((points**2).sum(axis=1), weights=masses))) or 1.0
+
+
+def one_hot(codes: np.ndarray, count: int) -> np.ndarray:
+    return np.equal.outer(codes, np.arange(count)).astype(np.float32)
+
+
+def row_sums(block: sparse.csr_matrix) -> np.ndarray:
+    return np.asarray(block.sum(axis=1, dtype=np.float64)).ravel()
+
+
+def indicator(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_matrix:
+    """A 1 at each given place, however often it is given."""
+    return sparse.csr_matrix((np.ones(len(rows), np.float32), (rows, columns)), shape=shape).sign()

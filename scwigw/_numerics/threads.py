@@ -1,0 +1,53 @@
+"""Blocks of work spread over the cores."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Out = TypeVar("Out")
+
+
+def spans(length: int, size: int) -> list[slice]:
+    """Consecutive slices of at most `size` that cover `length`."""
+    size = max(size, 1)
+    return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def serial_blas() -> AbstractContextManager[Any]:
+    """Keep BLAS to one thread: on small matrices its workers only spin, on the cores that our blocks need."""
+    return _libraries().limit(limits=1, user_api="blas")
+
+
+def in_parallel(work: Callable[[Item], Out], items: Sequence[Item]) -> Iterator[Out]:
+    """Yield `work(item)` in order, with only a few results in memory. `NUMBA_NUM_THREADS` caps the threads."""
+    threads = min(numba.config.NUMBA_NUM_THREADS, len(items))  # type: ignore[attr-defined]
+    if threads <= 1:
+        yield from map(work, items)
+        return
+    # Plain threads, since numba's own pool aborts when two Python threads (Dask's, say) enter it at once.
+    with serial_blas(), ThreadPoolExecutor(threads) as pool:
+        running: deque[Future[Out]] = deque()
+        for item in items:
+            running.append(pool.submit(work, item))
+            if len(running) > threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+
+
+def in_chunks(work: Callable[[slice], np.ndarray], length: int) -> np.ndarray:
+    """Join `work` on consecutive slices of rows."""
+    return np.concatenate(list(in_parallel(work, spans(length, 20_000))))

@@ -1,0 +1,100 @@
+"""Where results sit in a MuData or AnnData. docs/storage.md describes the format."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from mudata import MuData
+from scipy import sparse
+
+from ..transport import BlockPlan, FactoredPlan, GroupedPlan, MatrixPlan, Plan
+
+RECORD_VERSION = 2
+UNKNOWN = "Unknown"
+PLAN_KINDS: dict[str, type] = {
+    "factored": FactoredPlan,
+    "matrix": MatrixPlan,
+    "grouped": GroupedPlan,
+    "block": BlockPlan,
+}
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What each query cell is called."""
+
+    names: pd.Categorical
+    confidence: np.ndarray
+    probabilities: np.ndarray
+    novelty: np.ndarray | None
+    colors: np.ndarray
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """All that one alignment writes."""
+
+    #: Plain values and arrays for `.uns`.
+    record: dict[str, Any]
+    plan: Plan
+    labels: Labels | None
+    query_embedding: np.ndarray
+    #: None if the reference is not part of the object.
+    reference_embedding: np.ndarray | None
+    #: The strongest entries of the plan, in cell mode with both sides in the object.
+    top: sparse.csr_matrix | None
+
+
+def write_result(data: AnnData | MuData, key: str, result: Alignment) -> None:
+    """Replace the result under `key`. If that is interrupted, what was there comes back."""
+    record, labels = result.record, result.labels
+    query = data if isinstance(data, AnnData) else data.mod[record["target"]]
+    entries: list[tuple[Any, str, str, Any]] = [
+        (query, "obs", f"{key}_label", labels and labels.names),
+        (query, "obs", f"{key}_confidence", labels and labels.confidence),
+        (query, "obs", f"{key}_novelty", labels and labels.novelty),
+        (query, "obsm", f"{key}_proba", labels and labels.probabilities),
+        (query, "uns", f"{key}_label_colors", labels.colors if labels and len(labels.colors) else None),
+        (query, "obsm", f"X_{key}", result.query_embedding),
+    ]
+    if result.reference_embedding is not None:
+        entries.append((data.mod[record["source"]], "obsm", f"X_{key}", result.reference_embedding))
+    if isinstance(data, MuData):
+        entries.append((data, "obsp", key, None if result.top is None else _square(data, record, result.top)))
+    entries.append((data, "uns", key, {"format_version": RECORD_VERSION, **record, "plan": _encoded(result.plan)}))
+    put(entries)
+
+
+def put(entries: list[tuple[Any, str, str, Any]]) -> None:
+    """Set `(owner, slot, name, value)` entries, all or none; None removes one."""
+    before = [(owner, slot, name, getattr(owner, slot).get(name)) for owner, slot, name, _ in entries]
+    try:
+        for entry in entries:
+            _set(*entry)
+    except BaseException:
+        for entry in before:
+            _set(*entry)
+        raise
+
+
+def _set(owner: Any, slot: str, name: str, value: Any) -> None:
+    if value is not None:
+        getattr(owner, slot)[name] = value
+    elif name in getattr(owner, slot):
+        del getattr(owner, slot)[name]
+
+
+def _square(data: MuData, record: Mapping[str, Any], top: sparse.csr_matrix) -> sparse.csr_matrix:
+    rows, columns = (data.obs_names.get_indexer(record[side]) for side in ("source_names", "target_names"))
+    entries = top.tocoo()
+    return sparse.csr_matrix((entries.data, (rows[entries.row], columns[entries.col])), shape=(data.n_obs,) * 2)
+
+
+def _encoded(plan: Plan) -> dict[str, Any]:
+    kind = next(name for name, cls in PLAN_KINDS.items() if isinstance(plan, cls))
+    return {"kind": kind} | {
+        name: _encoded(part) if isinstance(part, Plan) else part for name, part in vars(plan).items()
+    }

@@ -1,0 +1,130 @@
+"""A stored result, read against the cells that the object holds now."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from mudata import MuData
+
+from .._messages import listed
+from ..transport import Plan
+from .result import PLAN_KINDS, RECORD_VERSION
+
+
+def _decoded(stored: Mapping[str, Any]) -> Plan:
+    parts = {
+        name: _decoded(part) if isinstance(part, Mapping) else part for name, part in stored.items() if name != "kind"
+    }
+    return PLAN_KINDS[stored["kind"]](**parts)
+
+
+@dataclass(frozen=True)
+class StoredResult:
+    data: AnnData | MuData
+    key: str
+    record: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, data: AnnData | MuData, key: str) -> StoredResult:
+        record = data.uns.get(key)
+        if not isinstance(record, Mapping) or "format_version" not in record:
+            raise ValueError(f"There is no result in .uns[{key!r}]; run scwigw.tl.align first, or pass its `key`.")
+        if record["format_version"] > RECORD_VERSION:
+            raise ValueError(
+                f"The result has format version {record['format_version']}, and this scwigw reads up to "
+                f"{RECORD_VERSION}; upgrade it."
+            )
+        return cls(data, key, record)
+
+    def _modality(self, role: str) -> AnnData:
+        if self.record[role] not in self.data.mod:
+            raise ValueError(
+                f"The result is stale: its modality {self.record[role]!r} is gone. Run scwigw.tl.align again."
+            )
+        return self.data.mod[self.record[role]]
+
+    @property
+    def query(self) -> AnnData:
+        return self.data if isinstance(self.data, AnnData) else self._modality("target")
+
+    @property
+    def reference(self) -> AnnData | None:
+        """None if the reference cells were an atlas's."""
+        return self._modality("source") if self.record["source_in_object"] else None
+
+    @property
+    def plan(self) -> Plan:
+        """Reference cells by query cells, as they were when it was solved."""
+        return _decoded(self.record["plan"])
+
+    def names(self, field: str) -> pd.Index:
+        return pd.Index(np.asarray(self.record[field], dtype=object), dtype=object)
+
+    def places(self, role: str) -> np.ndarray:
+        """For each cell now in the `"source"` or `"target"`, its place in the plan; -1 if it was left out."""
+        adata = self.query if role == "target" else self.reference
+        if adata is None:
+            return np.arange(len(self.record["source_names"]))
+        places = self.names(f"{role}_names").get_indexer(adata.obs_names)
+        unknown = adata.obs_names[places < 0].difference(self.names(f"{role}_left_out"))
+        if len(unknown):
+            raise ValueError(
+                f"The coupling is stale: {'query' if role == 'target' else 'reference'} cells were added or renamed "
+                f"after the solve ({listed(unknown, 3)}). Run scwigw.tl.align again."
+            )
+        return places
+
+    def coupled_reference(self, reference: AnnData | None = None) -> tuple[AnnData, np.ndarray]:
+        """The reference, or `reference` in its place, and where the plan's rows are in it."""
+        reference = self.reference if reference is None else reference
+        if reference is None:
+            raise ValueError(
+                "These cells were aligned to an atlas; pass the AnnData that it was fitted on as `reference`."
+            )
+        if (
+            not reference.obs_names.is_unique
+            or ((rows := reference.obs_names.get_indexer(self.names("source_names"))) < 0).any()
+        ):
+            raise ValueError(
+                "The coupling is stale: some of its reference cells are gone or renamed. Pass the whole reference as "
+                "`reference`, or run scwigw.tl.align again."
+            )
+        return reference, rows
+
+    def _of_labels(self, slot: str, suffix: str) -> Any:
+        if f"{self.key}_{suffix}" not in getattr(self.query, slot):
+            raise ValueError("This result has no labels; run scwigw.tl.align with a `label_key`.")
+        return getattr(self.query, slot)[f"{self.key}_{suffix}"]
+
+    @property
+    def labels(self) -> pd.Series:
+        return self._of_labels("obs", "label")
+
+    @property
+    def confidence(self) -> pd.Series:
+        return self._of_labels("obs", "confidence")
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        return np.asarray(self._of_labels("obsm", "proba"))
+
+    @property
+    def novelty(self) -> pd.Series:
+        """NaN in a result of format 1, or of the paper's recipe."""
+        return self.query.obs.get(f"{self.key}_novelty", pd.Series(np.nan, self.query.obs_names))
+
+    @property
+    def colors(self) -> Any:
+        return self.query.uns.get(f"{self.key}_label_colors")
+
+    def embedding(self, adata: AnnData) -> np.ndarray:
+        return np.asarray(adata.obsm[f"X_{self.key}"])
+
+    def update(self, **fields: Any) -> None:
+        # A new dict, since subsets and copies of the object may share the old one.
+        self.data.uns[self.key] = {**self.record, **fields}

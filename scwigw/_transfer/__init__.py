@@ -1,1 +1,0 @@
-"""Label transfer on plain arrays: scaling, evidence, coupling and confidence."""

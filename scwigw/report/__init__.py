@@ -1,1 +1,0 @@
-"""The HTML report of the command line. Not part of the Python API."""

@@ -1,0 +1,53 @@
+"""The reasons to distrust the labels, in words."""
+
+import numpy as np
+
+from .._labels import Calls, Coupling, Evidence
+
+_MUCH_DISAGREEMENT = 0.2
+# Fewer novel cells than this share, or this number, are strays and doublets.
+_NOVEL_SHARE, _NOVEL_CELLS = 0.01, 10
+_LOW_CONFIDENCE = 0.5
+_MOST_SWAPS_NAMED = 6
+
+
+def doubts_in_words(evidence: Evidence | None, coupling: Coupling, calls: Calls, names: np.ndarray) -> list[str]:
+    """Each reason to distrust the labels that changes what the user should do next, with its remedy."""
+    if evidence is None:
+        return [
+            'preset="paper" takes the orientation from the axes as they come. Its labels are often misnamed, and its '
+            "confidence does not show that. Use it to reproduce the paper, and the defaults to label cells."
+        ]
+    novelty, ambiguity, messages = evidence.novelty, evidence.ambiguity, []
+    if "pairs" in evidence.feeble:
+        messages.append(
+            "The paired cells agree no better than shuffled ones, and were not used. They may be too few, or their "
+            "barcodes may be equal by chance; bring more, or use genes."
+        )
+    if "genes" in evidence.feeble:
+        messages.append(
+            "The query's peaks follow the reference's markers no better than chance. Check the genome build of the "
+            "gene coordinates, the quality of the ATAC data, and that the reference has the query's cell types."
+        )
+    if ambiguity and ambiguity.disagreement > _MUCH_DISAGREEMENT:
+        pairs = ambiguity.swaps[:_MOST_SWAPS_NAMED] if len(names) else []
+        swaps = "; ".join(f"{names[one]!r} with {names[other]!r}" for one, other in pairs)
+        messages.append(
+            f"Without evidence, other names fit nearly as well for {ambiguity.disagreement:.0%} of the cells. "
+            + (f"These cell types could be swapped: {swaps}. " if swaps else "")
+            + "Gene coordinates (`genes`) or a few dozen paired cells would settle it."
+        )
+    novel = int((novelty > 0.5).sum())
+    if not messages and novel >= max(_NOVEL_SHARE * len(novelty), _NOVEL_CELLS):
+        messages.append(
+            f"{novel:,} cells ({novel / len(novelty):.0%}) resemble nothing in the reference, and got a low "
+            "confidence. They may be a cell type that it lacks: find them by their novelty, and look at their markers."
+        )
+    if not messages and len(names) and (low := (calls.confidence < _LOW_CONFIDENCE).mean()) > 0.5:
+        messages.append(
+            f"{low:.0%} of the cells have a confidence below {_LOW_CONFIDENCE}; do not rely on their labels. "
+            "Use coarser cell types, or bring more evidence."
+        )
+    if not coupling.converged:
+        messages.append(f"The solver {coupling.message}; allow it more iterations through `solver`.")
+    return messages

@@ -1,0 +1,123 @@
+"""Turning the arrays of an alignment into what is stored."""
+
+from dataclasses import asdict
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._atlas import LabelledCells, Reference
+from .._labels import Calls, Coupling, Evidence
+from .._messages import log
+from .._store import UNKNOWN, Alignment, Labels
+from ._arguments import Inputs, Proportions
+
+_TOP_K = 10
+_GREY = "#b0b0b0"
+
+
+def build_result(
+    inputs: Inputs, reference: Reference, usable: np.ndarray, coupling: Coupling, calls: Calls, record: dict[str, Any]
+) -> Alignment:
+    """`record` holds the settings and the evidence so far, and `usable` the query cells that have counts."""
+    cells, names, in_object = reference.cells, inputs.query.adata.obs_names.to_numpy(object), inputs.reference
+    record = record | {
+        "version": version("scwigw"),
+        "mode": inputs.mode,
+        "source": in_object.name if in_object else "atlas",
+        "target": inputs.query.name,
+        "source_in_object": in_object is not None,
+        "source_names": cells.names[cells.used],
+        "target_names": names[usable],
+        "source_left_out": cells.names[~cells.used],
+        "target_left_out": names[~usable],
+        "history": dict(coupling.history),
+    }
+    labels = None
+    if len(cells.type_names):
+        labels = _labels(calls, reference, usable, record["settings"].get("min_confidence", 0))
+        record["label_key"], record["classes"] = reference.label_key, cells.type_names[cells.order]
+        record["source_classes"] = np.argsort(cells.order)[cells.cell_types[cells.used]]
+        record["proportions"] = _proportions(coupling, calls, cells)
+    return Alignment(
+        record,
+        coupling.plan,
+        labels,
+        query_embedding=_spread(coupling.query_embedding, usable, 0),
+        reference_embedding=coupling.reference_map(cells.embedding).astype(np.float32) if in_object else None,
+        top=coupling.plan.top_k(_TOP_K) if in_object and inputs.mode == "cell" else None,
+    )
+
+
+def _labels(calls: Calls, reference: Reference, usable: np.ndarray, min_confidence: float) -> Labels:
+    """For all query cells, in the user's order of cell types. A cell without counts is unknown."""
+    order, colors = reference.cells.order, reference.colors
+    names = pd.Index(reference.cells.type_names[order], dtype=object)
+    codes = _spread(np.argsort(order)[calls.cell_types], usable, -1)
+    confidence = _spread(np.clip(calls.confidence, 0, 1), usable, 0)
+    probabilities = _spread(calls.probabilities[:, order], usable, 1 / len(names))
+    novelty = None if calls.novelty is None else _spread(calls.novelty, usable, 0)
+    if (unknown := ~usable | (confidence < min_confidence)).any():
+        if UNKNOWN not in names:
+            names = names.append(pd.Index([UNKNOWN], dtype=object))
+            colors = np.append(colors, _GREY) if len(colors) else colors
+        codes[unknown] = names.get_loc(UNKNOWN)
+    return Labels(pd.Categorical.from_codes(codes, names), confidence, probabilities, novelty, colors.astype(object))
+
+
+def _spread(values: np.ndarray, usable: np.ndarray, fill: float) -> np.ndarray:
+    """Values of the usable cells, with `fill` for the others."""
+    if usable.all():
+        return values
+    whole = np.full((len(usable), *values.shape[1:]), fill, dtype=values.dtype)
+    whole[usable] = values
+    return whole
+
+
+def _proportions(coupling: Coupling, calls: Calls, cells: LabelledCells) -> pd.DataFrame:
+    sizes = np.bincount(cells.cell_types[cells.used])
+    called = np.bincount(calls.cell_types, minlength=len(sizes))
+    table = {
+        "source": sizes / sizes.sum(),
+        "coupling": coupling.probabilities.mean(axis=0),
+        "labelled": called / called.sum(),
+    }
+    return pd.DataFrame(table, index=pd.Index(cells.type_names, dtype=object)).iloc[cells.order]
+
+
+def settings_record(chosen: dict[str, Any], solver: Any, reference: Reference, inputs: Inputs) -> dict[str, Any]:
+    given = reference.embedder if isinstance(reference.embedder, str) else None
+    chosen = chosen | {"source_rep": given, "target_rep": inputs.query.use_rep} | (asdict(solver) if solver else {})
+    return {name: value for name, value in chosen.items() if value is not None}
+
+
+def proportions_origin(proportions: Proportions, paper: bool, with_evidence: bool) -> str:
+    if proportions != "auto":
+        return proportions if isinstance(proportions, str) else "given"
+    if not (paper or with_evidence):
+        log.info("The query is assumed to have the reference's proportions; with evidence they are estimated.")
+    return "paper" if paper else "estimated" if with_evidence else "assumed"
+
+
+def diagnostics(coupling: Coupling, evidence: Evidence | None) -> dict[str, Any]:
+    marginals = (
+        "Each query cell has the same mass, and the cell types miss their proportions by "
+        f"{coupling.marginal_error:.1g} in total."
+    )
+    if coupling.reference_landmarks:
+        marginals += " The reference cells of one landmark share its row in equal parts."
+    found = {
+        "objective": coupling.objective,
+        "converged": coupling.converged,
+        "message": coupling.message,
+        "landmarks": coupling.reference_landmarks or coupling.query_sample,
+        "source_landmarks": coupling.reference_landmarks,
+        "target_landmarks": coupling.query_sample,
+        "source_marginal_error": coupling.marginal_error,
+        "marginals": marginals,
+    }
+    if evidence is None:
+        return found
+    disagreement = evidence.ambiguity.disagreement if evidence.ambiguity else 0.0
+    return found | {"disagreement": disagreement, "unfamiliar": float((evidence.novelty > 0.5).mean())}

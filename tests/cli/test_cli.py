@@ -1,0 +1,154 @@
+import re
+import subprocess
+import sys
+
+import mudata
+import numpy as np
+import pandas as pd
+import pytest
+
+from scwigw import get
+from scwigw.cli import _commands, main
+
+from ..helpers import gene_table, joined, metrics_table, read_real, renamed, write_arc_h5
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("CELLTYPIST_FOLDER", str(tmp_path))
+
+    def call(command, *more, status=0):
+        with pytest.raises(SystemExit) as stop:
+            main([*command.split(), *map(str, more)])
+        printed = capsys.readouterr().err
+        assert stop.value.code == status, printed
+        return printed
+
+    return call
+
+
+@pytest.fixture
+def small(mdata, run):
+    """A reference and a query on disk, and the query's true labels."""
+    mdata["rna"][:300].copy().write_h5ad("rna.h5ad")
+    (query := renamed(mdata["atac"][300:])).write_h5ad("atac.h5ad")
+    return query.obs["cell_type"]
+
+
+def agreement(truth, folder="out"):
+    labels = pd.read_csv(f"{folder}/labels.csv", index_col=0)
+    assert (labels.index.name, list(labels), list(labels.index)) == (
+        "barcode",
+        ["label", "confidence"],
+        list(truth.index),
+    )
+    return (labels["label"] == truth.astype(str)).mean()
+
+
+def test_the_demo_runs_as_a_program_and_says_that_it_is_simulated(tmp_path):
+    subprocess.run([sys.executable, "-m", "scwigw", "demo", "--out", "out"], cwd=tmp_path, check=True)
+    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["aligned.h5mu", "labels.csv", "report.html"]
+    assert page.index("are simulated") < page.index("look sound") < page.index("<img")
+    assert all(source.startswith("data:") for source in re.findall(r'(?:src|href)="([^"]*)', page))
+
+
+def test_an_atlas_gives_the_labels_of_its_reference(run, small, tmp_path):
+    run("align atac.h5ad --reference rna.h5ad --out out")
+    run("atlas build rna.h5ad --out atlas.h5")
+    run("align atac.h5ad --atlas atlas.h5 --out again")
+    assert agreement(small) > 0.95
+    assert (tmp_path / "out/labels.csv").read_text() == (tmp_path / "again/labels.csv").read_text()
+    assert get.coupling(mudata.read_h5mu("out/aligned.h5mu")).shape == (4, 200)
+
+
+def test_odd_labels_from_a_table_and_odd_file_names_stay_text(run, mdata, tmp_path):
+    labels = mdata["rna"].obs.pop("cell_type").cat.rename_categories({"Type 1": "<script>a</script>", "Type 2": "=2+2"})
+    labels.to_csv("labels.csv", sep=";", encoding="utf-16")
+    joined(mdata["rna"][:150], mdata["atac"][:150]).write_zarr("<b>in.zarr")
+    run("align <b>in.zarr --labels labels.csv --out out --quiet")
+    page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    assert "<script>" not in page
+    assert "&lt;b&gt;in.zarr" in page
+    assert "'=2+2" in set(pd.read_csv("out/labels.csv")["label"])
+
+
+def test_qc_drops_cells_only_on_request(run, small, mdata, tmp_path):
+    atac = renamed(mdata["atac"][300:])
+    write_arc_h5(tmp_path / "outs/filtered_peak_bc_matrix.h5", mdata["rna"][300:, :0], atac)
+    (metrics := metrics_table(atac)).to_csv("outs/per_barcode_metrics.csv", index=False)
+    gene_table(mdata["rna"]).to_csv("genes.csv", index=False)
+    run("align outs --reference rna.h5ad --genes genes.csv --out out")
+    assert agreement(small) > 0.95
+    run("align outs --reference rna.h5ad --qc --out out --force")
+    assert len(pd.read_csv("out/labels.csv")) == (metrics["atac_fragments"] >= 3000).sum() < 200
+
+
+def test_a_large_store_is_read_lazily_and_written_whole(run, mdata, monkeypatch):
+    monkeypatch.setattr(_commands, "LAZY_BYTES", 0)
+    mdata = mdata[:150].copy()
+    mdata.obs["mine"], mdata.obsm["X_umap"] = np.arange(150), np.ones((150, 2))
+    mdata["rna"].layers["counts"], mdata["rna"].raw = mdata["rna"].X.copy(), mdata["rna"].copy()
+    mdata.write("in.h5mu")
+    run("align in.h5mu --mode cell --out out")
+    saved = mudata.read_h5mu("out/aligned.h5mu")
+    assert all(
+        (counts != mdata["rna"].X).nnz == 0
+        for counts in (saved["rna"].X, saved["rna"].raw.X, saved["rna"].layers["counts"])
+    )
+    assert (saved.obs["mine"].sum(), saved.obsm["X_umap"].shape) == (150 * 149 / 2, (150, 2))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message", "status"),
+    [
+        ("nothing.h5ad --reference rna.h5ad", "no file or folder nothing.h5ad", 1),
+        ("atac.h5ad", "no RNA cells", 1),
+        ("rna.h5ad", "no ATAC cells", 1),
+        ("atac.h5ad --reference rna.h5ad --atlas a", "Choose one", 1),
+        ("atac.h5ad --reference rna.h5ad --label-key type", "no column 'type'", 1),
+        ("atac.h5ad --reference rna.h5ad --min-confidence 3", "--min-confidence must", 1),
+        ("atac.h5ad --reference rna.h5ad --prior pairs", "--prior pairs needs", 1),
+        ("atac.h5ad --reference rna.h5ad --genes rna.h5ad", "binary file", 1),
+        ("atac.h5ad --atlas rna.h5ad", "not an scwigw atlas", 1),
+        ("atac.h5ad --colour red", "No such option", 2),
+    ],
+)
+def test_a_mistake_gets_one_line(run, small, tmp_path, arguments, message, status):
+    printed = run(f"align {arguments} --out out --quiet", status=status)
+    assert message in printed
+    assert printed.count("\n") == 1
+    assert not (tmp_path / "out").exists()
+
+
+def test_nothing_is_overwritten_without_force_or_by_a_failed_run(run, small, tmp_path, monkeypatch):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out/aligned.h5mu").write_text("old")
+    assert "--force" in run("demo --out out", status=1)
+
+    def full_disk(*_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(_commands, "write_labels", full_disk)
+    run("align atac.h5ad --reference rna.h5ad --out out --force", status=1)
+    assert [path.read_text() for path in (tmp_path / "out").iterdir()] == ["old"]
+
+
+def test_real_cortex_counts_go_from_an_arc_file_to_labels(run, real_data, tmp_path):
+    rna, atac = read_real(real_data, "snare_cortex_counts")
+    cells = np.random.default_rng(0).permutation(np.flatnonzero(rna.obs["cell_type"] != "Mis"))
+    rna[cells[:4000]].copy().write_h5ad("reference.h5ad")
+    write_arc_h5(tmp_path / "filtered_feature_bc_matrix.h5", rna[cells[4000:8000]], atac[cells[4000:8000]])
+    run(
+        "align filtered_feature_bc_matrix.h5 --reference reference.h5ad --out out --genes", real_data / "mm10_genes.bed"
+    )
+    assert agreement(atac.obs["cell_type"].iloc[cells[4000:8000]]) >= 0.65
+
+
+def test_real_pbmc_cells_go_through_celltypist(run, real_data):
+    counts, model = real_data / "pbmc10k_100_cells_counts.h5mu", real_data / "Immune_All_Low.pkl"
+    run("align --out out", counts, "--celltypist", model, "--genes", real_data / "hg38_genes.bed")
+    labels = pd.read_csv("out/labels.csv")
+    assert len(labels) == 100
+    assert "CD14 monocytes" in set(labels["label"])

@@ -1,0 +1,101 @@
+import anndata
+import mudata
+import numpy as np
+import pandas as pd
+import pytest
+
+import scwigw
+from scwigw import get, tl
+from scwigw.transport import PaperSettings
+
+from ..helpers import joined, renamed
+
+
+def assert_same(left, right):
+    if isinstance(left, dict):
+        assert set(left) == set(right)
+        for key in left:
+            assert_same(left[key], right[key])
+    else:
+        np.testing.assert_array_equal(np.asarray(left), np.asarray(right))
+
+
+@pytest.mark.parametrize("suffix", ["h5mu", "zarr"])
+@pytest.mark.parametrize(
+    "options", [{}, {"mode": "cell", "prior": None}, {"preset": "paper", "solver": PaperSettings(2, 2)}]
+)
+def test_everything_survives_a_save(mdata, tmp_path, suffix, options):
+    for adata in mdata.mod.values():
+        adata.obs["cell_type"] = adata.obs["cell_type"].cat.rename_categories({"Type 1": "L2/3"})
+    tl.align(mdata, **options)
+    path = tmp_path / f"out.{suffix}"
+    getattr(mdata, f"write_{suffix}")(str(path))
+    saved = scwigw.io.read(path)
+    assert_same(mdata.uns["wigw"], saved.uns["wigw"])
+    np.testing.assert_array_equal(get.coupling(saved), get.coupling(mdata))
+    assert tl.evaluate(saved)["accuracy"] == mdata.uns["wigw"]["metrics"]["accuracy"]
+
+
+def test_an_atlas_result_survives_h5ad(mdata, tmp_path):
+    query = tl.align(renamed(mdata["atac"]), atlas=scwigw.Atlas.fit(mdata["rna"]), mode="cell", copy=True)
+    query.write_h5ad(tmp_path / "query.h5ad")
+    pd.testing.assert_frame_equal(
+        get.coupling(anndata.read_h5ad(tmp_path / "query.h5ad")), get.coupling(query), check_column_type=False
+    )
+    assert list(get.coupling(query).index) == list(mdata["rna"].obs_names)
+
+
+def test_the_coupling_follows_cells_through_a_subset_and_reorder(aligned):
+    whole, cells = get.coupling(aligned), aligned.obs_names[np.random.default_rng(0).permutation(500)[:80]]
+    part = get.coupling(aligned[cells].copy())
+    assert sorted(part.columns) == sorted(cells)
+    np.testing.assert_allclose(part, whole.loc[part.index, part.columns], rtol=1e-9)
+
+
+def test_new_or_renamed_cells_make_it_stale(aligned):
+    other = joined(aligned["rna"], renamed(aligned["atac"]))
+    other.uns["wigw"] = aligned.uns["wigw"]
+    with pytest.raises(ValueError, match=r"stale: query cells .*'query-0'"):
+        get.coupling(other)
+    with pytest.raises(ValueError, match="stale: some of its reference cells"):
+        tl.transfer(aligned[:100].copy(), "pseudotime")
+
+
+def test_a_missing_or_newer_result_is_named(mdata, aligned):
+    with pytest.raises(ValueError, match=r"run scwigw\.tl\.align"):
+        get.coupling(mdata)
+    aligned.uns["wigw"] = {**aligned.uns["wigw"], "format_version": 99}
+    with pytest.raises(ValueError, match="upgrade"):
+        get.coupling(aligned)
+
+
+def test_a_result_of_format_one_still_opens(request):
+    saved = mudata.read_h5mu(request.path.parent / "formats" / "result_v1.h5mu")
+    np.testing.assert_allclose(get.coupling(saved).sum(), 1 / saved["atac"].n_obs)
+    np.testing.assert_allclose(get.coupling(saved, "cells").max(), saved.obsp["cells"].max(axis=0).toarray().ravel())
+    assert saved.uns["wigw"]["metrics"]["accuracy"] == tl.evaluate(saved)["accuracy"]
+
+
+def test_an_atlas_of_format_one_still_opens(request):
+    folder = request.path.parent / "formats"
+    atlas, saved = scwigw.Atlas.load(folder / "atlas_v1.h5"), mudata.read_h5mu(folder / "result_v1.h5mu")
+    np.testing.assert_allclose(atlas.transform(saved["atac"], "atac"), saved["atac"].obsm["X_atlas"], atol=1e-5)
+    assert tl.align(saved["atac"], atlas=atlas, copy=True).uns["wigw"]["metrics"]["accuracy"] > 0.75
+
+
+def test_the_summary_has_a_row_for_each_label(aligned):
+    table, obs = get.summary(aligned), aligned["atac"].obs
+    assert table["n_cells"].to_dict() == obs["wigw_label"].value_counts().to_dict()
+    assert table.loc["Type 2", "confidence"] == pytest.approx(
+        obs["wigw_confidence"][obs["wigw_label"] == "Type 2"].median()
+    )
+    assert table.loc["Type 2", "runner_up"] == "Type 1"
+
+
+def test_an_atlas_of_format_one_keeps_its_genes_and_can_be_saved_again(request, tmp_path):
+    folder = request.path.parent / "formats"
+    scwigw.Atlas.load(folder / "atlas_v1.h5").save(tmp_path / "atlas.h5")
+    saved = mudata.read_h5mu(folder / "result_v1.h5mu")
+    query = tl.align(saved["atac"], atlas=scwigw.Atlas.load(tmp_path / "atlas.h5"), prior="genes", copy=True)
+    assert query.uns["wigw"]["metrics"]["accuracy"] > 0.75
+    assert get.summary(saved)["novel"].isna().all()
