@@ -5,15 +5,16 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
+from ._inputs import as_labels, joined_cells, require_column
 from ._numerics import refuse_dense
 from ._store import StoredResult
 from .transport import GroupedPlan
 
-__all__ = ["coupling", "summary"]
+__all__ = ["coupling", "joint", "probabilities", "summary"]
 
 
 def coupling(data: AnnData | MuData, key: str = "wigw") -> pd.DataFrame:
-    """The coupling as a dense table: reference cells (classes, in prototype mode) by query cells.
+    """The coupling as a dense table: reference cells (cell types, in prototype mode) by query cells.
 
     It follows the cells that `data` holds now, by name, so it stays right after a subset or a reorder. If cells
     were added or renamed, it raises an error that says so. A cell that was left out of the solve has zeros.
@@ -46,43 +47,91 @@ def coupling(data: AnnData | MuData, key: str = "wigw") -> pd.DataFrame:
     return pd.DataFrame(dense, index=index, columns=stored.query.obs_names, copy=False)
 
 
-def summary(data: AnnData | MuData, *, key: str = "wigw") -> pd.DataFrame:
-    """A row for each label, with how many cells have it and how far they can be trusted.
-
-    Returns
-    -------
-    The columns `n_cells`, `proportion` and `reference_proportion`; the cells' median `confidence`; the share of
-    them that is `novel` (a novelty above 0.5); and `runner_up`, the cell type that they are most easily confused
-    with, beside its mean `runner_up_probability`.
+def probabilities(data: AnnData | MuData, *, key: str = "wigw") -> pd.DataFrame:
+    """The probability of each cell type (columns) for each query cell (rows).
 
     Examples
     --------
     >>> import scwigw
     >>> mdata = scwigw.tl.align(scwigw.datasets.simulated_multiome(300), copy=True)
-    >>> int(scwigw.get.summary(mdata)["n_cells"].sum())
-    300
+    >>> scwigw.get.probabilities(mdata).columns[:2].tolist()
+    ['Type 1', 'Type 2']
     """
     stored = StoredResult.of(data, key)
-    labels = stored.labels.rename("label")
-    cells = pd.DataFrame(
-        {"confidence": stored.confidence, "novel": (stored.novelty > 0.5).where(stored.novelty.notna())}
-    )
-    groups = cells.astype(float).groupby(labels, observed=False)
-    means = (
-        pd.DataFrame(stored.probabilities, labels.index, stored.names("classes")).groupby(labels, observed=True).mean()
-    )
-    rivals = means.mask(np.equal.outer(means.index.to_numpy(object), means.columns.to_numpy(object)))
-    sizes = groups.size()
-    return pd.DataFrame(
-        {
-            "n_cells": sizes,
-            "proportion": sizes / len(labels),
-            "reference_proportion": stored.record["proportions"]["source"]
-            .reindex(sizes.index.astype(object))
-            .to_numpy(),
-            "confidence": groups["confidence"].median(),
-            "novel": groups["novel"].mean(),
-            "runner_up": rivals.idxmax(axis=1).reindex(sizes.index),
-            "runner_up_probability": rivals.max(axis=1).reindex(sizes.index),
-        }
-    )
+    return pd.DataFrame(stored.probabilities, stored.query.obs_names, stored.names("classes"), copy=True)
+
+
+def summary(data: AnnData | MuData, groupby: str | None = None, *, key: str = "wigw") -> pd.DataFrame:
+    """A row for each label, or for each cluster or sample, with how far its cells can be trusted.
+
+    Parameters
+    ----------
+    groupby
+        A column of the query's `.obs`, such as `"leiden"`. Each group then gets one `label`, that of most of its
+        cells, and the fraction of them in `agreement`.
+
+    Returns
+    -------
+    The columns `n_cells` and `proportion`; the cells' median `confidence`; the fraction of them that is `novel` (a
+    novelty above 0.5); and `runner_up`, the cell type that they are most easily confused with, beside its mean
+    `runner_up_probability`. Without `groupby` there is the `reference_proportion` too.
+
+    Examples
+    --------
+    >>> import scwigw
+    >>> mdata = scwigw.tl.align(scwigw.datasets.simulated_multiome(300), copy=True)
+    >>> scwigw.get.summary(mdata, groupby="cell_type").loc["Type 1", "label"]
+    'Type 1'
+    """
+    stored = StoredResult.of(data, key)
+    labels = stored.labels
+    groups = labels.array if groupby is None else as_labels(require_column(data, stored.record["target"], groupby))
+    novel = (stored.novelty > 0.5).astype(float).where(stored.novelty.notna())
+    cells = pd.DataFrame({"confidence": stored.confidence, "novel": novel}).groupby(groups, observed=False)
+    table = cells.agg(n_cells=("confidence", "size"), confidence=("confidence", "median"), novel=("novel", "mean"))
+    table = table.set_axis(pd.Index(table.index.astype(object), name=groupby or "label"))
+    table.insert(1, "proportion", table["n_cells"] / len(labels))
+    if groupby is None:
+        table.insert(2, "reference_proportion", stored.reference_proportions)
+    else:
+        votes = pd.crosstab(np.asarray(groups, object), np.asarray(labels, object), normalize="index")
+        table.insert(0, "label", votes.idxmax(axis=1))
+        table.insert(1, "agreement", votes.max(axis=1))
+    means = probabilities(data, key=key).groupby(np.asarray(groups, object)).mean()
+    own = table.get("label", table.index.to_series())[means.index].to_numpy(object)
+    # With levels, the types inside a coarse label are not its rivals.
+    lineages = np.column_stack([stored.levels, means.columns])
+    rivals = means.mask((lineages[None] == own[:, None, None]).any(axis=2), -1)
+    return table.assign(runner_up=rivals.idxmax(axis=1), runner_up_probability=rivals.max(axis=1).clip(lower=0))
+
+
+def joint(data: AnnData | MuData, *, key: str = "wigw") -> AnnData:
+    """The cells of the reference and of the query in one new AnnData, ready for `sc.pp.neighbors` and `sc.tl.umap`.
+
+    Returns
+    -------
+    The joint embedding in `.obsm["X_wigw"]` and in `.X`. `.obs` has the query's columns, each cell's `barcode`, its
+    `modality`, and in `wigw_label` the reference's own labels beside the query's new ones. A barcode that both sides
+    have gets its modality appended.
+
+    Examples
+    --------
+    >>> import scwigw
+    >>> mdata = scwigw.tl.align(scwigw.datasets.simulated_multiome(300), copy=True)
+    >>> scwigw.get.joint(mdata).obs["modality"].value_counts().to_dict()
+    {'rna': 300, 'atac': 300}
+    """
+    stored = StoredResult.of(data, key)
+    record, (points, cell_types), label = stored.record, stored.reference_cells(), f"{key}_label"
+    names = stored.names("source_names")[: len(points)]
+    reference = pd.DataFrame({} if cell_types is None else {label: cell_types}, index=names)
+    for level, parents in stored.levels.items():
+        reference[f"{key}_{level}"] = parents[cell_types].to_numpy()
+    sides = {record["source"]: reference, record["target"]: stored.query.obs}
+    obs = joined_cells(sides, "modality")
+    embedding = np.vstack([points, stored.embedding(stored.query)])
+    both = AnnData(embedding.copy(), obs, obsm={f"X_{key}": embedding})
+    if cell_types is not None:
+        both.obs[label] = both.obs[label].astype(stored.labels.dtype)
+        both.uns.update({} if stored.colors is None else {f"{label}_colors": stored.colors})
+    return both

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import Any, Literal
@@ -21,7 +22,9 @@ from .._inputs import (
     check_cells,
     check_embedding_options,
     find_modality,
+    label_keys,
     read_annotation,
+    read_batches,
     require_column,
     require_modality,
 )
@@ -51,11 +54,12 @@ class Atlas:
     def fit(
         cls,
         reference: AnnData | MuData,
-        label_key: str = DEFAULT_LABEL_KEY,
+        label_key: str | Sequence[str] = DEFAULT_LABEL_KEY,
         *,
         source: str = "rna",
         target: str = "atac",
         paired: bool | None = None,
+        batch_key: str | None = None,
         use_rep: PerModality = None,
         layer: PerModality = None,
         n_comps: int | None = None,
@@ -70,7 +74,11 @@ class Atlas:
             RNA cells alone, or a MuData. If that holds the `target` modality too, its paired cells become
             evidence for every query.
         label_key
-            The `.obs` column of labels. Cells without one are left out.
+            The `.obs` column of labels. Cells without one are left out. A list of columns gives levels, from coarse
+            to fine.
+        batch_key
+            The `.obs` column of donors or samples, whose differences are removed inside each cell type. By default
+            the first of `donor_id`, `donor`, `sample_id`, `sample`, `batch` and `orig.ident` that is there.
         paired
             Whether equal barcodes in the two modalities are the same cell, and so evidence. The default is yes
             if at least half of the smaller modality's barcodes are shared.
@@ -90,12 +98,15 @@ class Atlas:
         check_choices([source, target], use_rep=use_rep, layer=layer)
         rna = Modality.of(reference, source, use_rep, layer)
         check_cells(rna.adata, source, FEWEST_CELLS)
-        annotation = read_annotation(rna.adata, require_column(reference, source, label_key), label_key)
+        columns = {key: require_column(reference, source, key) for key in label_keys(label_key)}
+        annotation = read_annotation(rna.adata, columns)
+        if batch_key is not None:
+            read_batches(require_column(rna.adata, None, batch_key), batch_key)
         if paired and (atac is None or not rna.adata.obs_names.isin(atac.adata.obs_names).any()):
             raise ValueError("paired=True needs cells that have the same barcode in both modalities of a MuData.")
 
         options: dict[str, Any] = {"paper": preset == "paper", "n_comps": n_comps, "seed": random_state}
-        fitted = fit_reference(rna, annotation, with_genes=True, **options)
+        fitted = fit_reference(rna, annotation, with_genes=True, batch_key=batch_key, **options)
         if atac is None:
             return cls(fitted)
         partners = rna.adata.obs_names.get_indexer(atac.adata.obs_names)

@@ -1,5 +1,6 @@
 """The atlas file: HDF5 in anndata's encodings, with the layout that docs/storage.md describes."""
 
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,8 @@ _NAMES_ON_DISK = {"cell_types": "groups", "type_names": "classes", "paired": "ta
 
 
 def write_atlas(reference: Reference, path: str | PathLike[str]) -> None:
-    content = _encoded(reference)
+    content = _encoded(replace(reference, levels=pd.DataFrame()))
+    content["levels"] = {"keys": reference.levels.columns.to_numpy(object), "names": reference.levels.to_numpy(object)}
     with atomic(path) as draft, h5py.File(draft, "w") as file:
         file.attrs.update({"format": FORMAT, "format_version": FORMAT_VERSION})
         write_elem(file, "atlas", content)
@@ -44,8 +46,12 @@ def read_atlas(path: str | PathLike[str]) -> Reference:
         stored = {**content["cells"], "genes": pd.DataFrame(content["cells"]["genes"])}
         stored["cell_types"], stored["type_names"] = stored.pop("groups"), stored.pop("classes")
         cells = LabelledCells(**stored) if version > 1 else cells_of_format_1(stored, embedder)
+        named = content.get("levels", {"keys": [content["label_key"]], "names": cells.type_names})
+        levels = pd.DataFrame(named["names"], cells.type_names, named["keys"])
         paired = _paired(content["target"]) if "target" in content else None
-        return Reference(content["label_key"], bool(content["paper"]), embedder, cells, content["colors"], paired)
+        return Reference(
+            content["label_key"], bool(content["paper"]), embedder, cells, content["colors"], levels, paired
+        )
     except (OSError, KeyError) as error:
         raise ValueError(
             f"{path.name} is cut off, damaged or not an atlas; copy or build it again ({error})."

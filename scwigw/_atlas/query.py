@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._embed import Modality
+from .._embed import Modality, harmonise
 from .._genome import describe, match_features
 from .._inputs import FEWEST_CELLS, FEWEST_PAIRS
 from .._labels import Pairs, QueryCells, ReferenceCells, Scaling
@@ -24,7 +24,9 @@ class EmbeddedQuery(NamedTuple):
     guests: np.ndarray | None
 
 
-def embed_query(reference: Reference, query: Modality, *, paper: bool, n_comps: int | None, seed: int) -> EmbeddedQuery:
+def embed_query(
+    reference: Reference, query: Modality, batches: np.ndarray | None, *, paper: bool, n_comps: int | None, seed: int
+) -> EmbeddedQuery:
     paired, count, guests = reference.paired, query.adata.n_obs, None
     fit = partial(query.fit, paper=paper, n_comps=n_comps, n_types=len(reference.fitted_cells.order), seed=seed)
     if paired is None:
@@ -43,9 +45,12 @@ def embed_query(reference: Reference, query: Modality, *, paper: bool, n_comps: 
         log.info(f"{query.name}: {np.count_nonzero(~usable):,} cells have no counts, and are left out of the coupling.")
         points = points[usable]
     sample = bounded_sample(len(points), FITTED_CELLS, seed)
+    batches = None if batches is None else np.unique(batches[usable], return_inverse=True)[1]
+    if batches is not None and batches.any():
+        points = harmonise(points, batches, sample, seed)
     basis = company[0] if paper and company else np.vstack([points[sample], *company])
     scaling = Scaling.paper(basis) if paper else Scaling.of_query(basis, int(reference.cells.cell_types.max()) + 1)
-    return EmbeddedQuery(QueryCells(points, scaling, sample), usable, guests)
+    return EmbeddedQuery(QueryCells(points, scaling, sample, batches), usable, guests)
 
 
 def _guest_peaks(paired: PairedCells, query: Modality) -> sparse.csr_matrix | None:

@@ -8,10 +8,10 @@ from scipy import sparse
 
 from .._embed import Embedded, Embedder, Modality, per_10k
 from .._genome import describe
-from .._inputs import FEWEST_CELLS, Annotation, Counts, NoCountsError
+from .._inputs import FEWEST_CELLS, Annotation, Counts, NoCountsError, reference_batches
 from .._labels import AXES, Scaling, find_states, log_expression
 from .._messages import log
-from .._numerics import FITTED_CELLS, bounded_sample, cluster, one_hot
+from .._numerics import FITTED_CELLS, bounded_sample, centre_within_types, cluster, one_hot
 
 # Without labels, clusters play the part of cell types.
 _UNLABELLED_CLUSTERS = 16
@@ -36,6 +36,8 @@ class LabelledCells:
     #: The detected genes, and their log expression in each state; empty without RNA counts.
     genes: pd.DataFrame
     expression: np.ndarray
+    #: The fraction of each state's cells in which each gene is detected; None from a file of format 1.
+    detection: np.ndarray | None = None
 
     @property
     def used(self) -> np.ndarray:
@@ -67,6 +69,8 @@ class Reference:
     cells: LabelledCells
     #: The colour of each cell type in the user's order, or empty.
     colors: np.ndarray
+    #: For each cell type, its name at every level of the labels, from coarse to fine.
+    levels: pd.DataFrame
     paired: PairedCells | None = None
     #: If `cells` have replaced the atlas's own: those, which its scaling and its pairs still refer to.
     replaced: LabelledCells | None = None
@@ -84,6 +88,7 @@ def fit_reference(
     paper: bool,
     n_comps: int | None,
     with_genes: bool,
+    batch_key: str | None,
     seed: int,
 ) -> Reference:
     """Make an atlas of labelled cells. With a `base`, they replace its cells, under its preprocessing."""
@@ -92,10 +97,15 @@ def fit_reference(
         embedder, embedded = modality.fit(paper=paper, n_comps=n_comps, n_types=n_types, seed=seed)
     else:
         embedder, embedded = base.embedder, modality.embed(base.embedder, base.cells.embedding.shape[1])
+    if annotation and not (paper or base) and (batches := reference_batches(modality.adata, batch_key)) is not None:
+        embedded = embedded._replace(
+            points=centre_within_types(embedded.points, annotation.labels.codes.astype(int), batches)
+        )
     cells = _labelled_cells(modality, embedded, annotation and annotation.labels, with_genes, seed)
     key, colors = (annotation.key, annotation.colors) if annotation else (None, {})
     ordered = np.array([colors[name] for name in cells.type_names[cells.order]] if colors else [], dtype=object)
-    fitted = Reference(key, paper, embedder, cells, ordered)
+    levels = annotation.levels.loc[cells.type_names] if annotation else pd.DataFrame()
+    fitted = Reference(key, paper, embedder, cells, ordered, levels)
     return replace(fitted, paired=base.paired, replaced=base.cells) if base else fitted
 
 
@@ -116,27 +126,30 @@ def _labelled_cells(
     if cell_types.max() < 1:
         raise ValueError(f"The cells of {modality.name!r} that have counts form only one cell type; two are needed.")
     states = find_states(embedded.points, cell_types, seed)
-    genes, expression = pd.DataFrame(), np.zeros((0, 0))
+    genes, expression, detection = pd.DataFrame(), np.zeros((0, 0)), None
     if with_genes and not modality.peaks:
         try:
-            genes, expression = _expression(modality.counts, states, seed)
+            genes, expression, detection = _expression(modality.counts, states, seed)
         except NoCountsError:
             log.info(f"{modality.name}: no counts beside the embedding, so genes cannot serve as evidence.")
     names = modality.adata.obs_names.to_numpy(object)
-    return LabelledCells(names, embedded.points, cell_types, type_names, order, states, genes, expression)
+    return LabelledCells(names, embedded.points, cell_types, type_names, order, states, genes, expression, detection)
 
 
-def _expression(counts: Counts, states: np.ndarray, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
+def _expression(counts: Counts, states: np.ndarray, seed: int) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     used = np.flatnonzero(states >= 0)
     of_each_state = pd.Series(used).groupby(states[used]).head(_SIGNATURE_CELLS)
     rows = np.union1d(used[bounded_sample(len(used), FITTED_CELLS, seed)], of_each_state)
-    totals, start = 0.0, 0
+    sizes, start = np.bincount(states[rows]), 0
+    totals, detections = np.zeros((2, len(sizes), len(counts.var)))
     for block in counts.map(per_10k, "Gene signatures", rows):
-        members = one_hot(states[rows[start : start + block.shape[0]]], states.max() + 1)
-        totals, start = totals + (sparse.csr_matrix(members.T) @ block).toarray(), start + block.shape[0]
-    detected = np.flatnonzero(np.sum(totals, axis=0) > 0)
-    expression = log_expression(np.asarray(totals, float)[:, detected], np.bincount(states[rows]))
-    return describe(counts.var.iloc[detected]), expression
+        members = sparse.csr_matrix(one_hot(states[rows[start : start + block.shape[0]]], len(sizes)).T)
+        totals += (members @ block).toarray()
+        detections += (members @ block.sign()).toarray()
+        start += block.shape[0]
+    detected = np.flatnonzero(totals.any(axis=0))
+    detection = (detections[:, detected] / sizes[:, None]).astype(np.float32)
+    return describe(counts.var.iloc[detected]), log_expression(totals[:, detected], sizes), detection
 
 
 def fit_paired(

@@ -3,5 +3,6 @@
 Other packages may use what is imported here, and nothing else.
 """
 
+from .batches import harmonise
 from .modality import Embedder, Modality, PerModality, check_choices
-from .projection import LARGEST_Z, Embedded, Projection, log_normalise, per_10k
+from .projection import LARGEST_Z, Embedded, Projection, fit_projection, log_normalise, per_10k

@@ -11,9 +11,9 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from .._genome import feature_intervals, located
+from .._genome import describe, feature_intervals, located, merge_peaks, were_called_apart
 from .._inputs import Counts, canonical, find_counts, read_embedding
-from .._messages import listed
+from .._messages import listed, log
 from .projection import Embedded, Projection, component_count, fit_projection
 
 #: One value for all modalities, or a value for each by name.
@@ -41,7 +41,16 @@ class Modality:
 
     @cached_property
     def counts(self) -> Counts:
-        return find_counts(self.adata, self.name, self.layer, maybe_log=not self.peaks)
+        counts = find_counts(self.adata, self.name, self.layer, maybe_log=not self.peaks)
+        if self.peaks and were_called_apart(peaks := describe(counts.var)):
+            var, sums = merge_peaks(peaks)
+            log.info(f"{self.name}: merging {len(peaks):,} overlapping peaks into {len(var):,}.")
+            return counts.summed(sums, var)
+        return counts
+
+    @property
+    def has_merged_peaks(self) -> bool:
+        return self.use_rep is None and self.adata.X is not None and self.counts.sums is not None
 
     def check(self) -> None:
         """Raise now what would otherwise stop the embedding later."""

@@ -102,7 +102,7 @@ def fit_projection(
 
     `guests` are more cells in the same peaks. They take part in the fit, and come last in the embedding.
     """
-    rows = bounded_sample(counts.matrix.shape[0], FITTED_CELLS, seed)
+    rows = bounded_sample(counts.n_cells, FITTED_CELLS, seed)
     unfitted, features = choose_peaks(counts, rows, paper, guests) if peaks else choose_genes(counts, rows, paper)
     blocks = counts.map(partial(unfitted.weigh, features, counts.raw), f"Weighting {counts.name}", rows)
     guest_blocks = [] if guests is None else [unfitted.weigh(features, True, guests)]
@@ -116,7 +116,7 @@ def fit_projection(
     projection = replace(
         unfitted, loadings=(axes / radius).astype(np.float32), offset=(centre / radius).astype(np.float32)
     )
-    if len(rows) == counts.matrix.shape[0]:
+    if len(rows) == counts.n_cells:
         return projection, Embedded(((points - centre) / radius).astype(np.float32), usable)
     return projection, joined([projection(counts, features), *map(projection.project, guest_blocks)])
 

@@ -3,7 +3,9 @@
 Other packages may use what is imported here, and nothing else.
 """
 
-from .activity import FEWEST_GENES, Activity, from_annotations, from_coordinates, from_matrix
+from .activity import FEWEST_GENES, Activity, from_annotations, from_coordinates, from_matrix, located_peaks
 from .annotation import read_genes
-from .coordinates import feature_intervals, located
+from .coordinates import feature_intervals, located, overlaps
 from .features import describe, gene_keys, match_features, same_genes
+from .links import with_promoters
+from .merging import joined_features, merge_peaks, were_called_apart

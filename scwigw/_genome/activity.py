@@ -35,16 +35,15 @@ class Activity:
     def n_genes(self) -> int:
         return int(np.count_nonzero(self.links.weights.getnnz(axis=0)))
 
-    def locate(self, cells: np.ndarray) -> np.ndarray:
-        return cells if self.rows is None else self.rows[cells]
+    def map(self, work: Callable[[sparse.csr_matrix], Out], cells: np.ndarray) -> tuple[list[Out], np.ndarray]:
+        """`work` on blocks of the query's `cells`, and the order that puts the joined results into theirs."""
+        rows, order = np.unique(cells if self.rows is None else self.rows[cells], return_inverse=True)
+        return self.counts.map(partial(_applied, work, self.peaks), "Gene evidence", rows), order
 
     def read(self, cells: np.ndarray) -> sparse.csr_matrix:
-        rows, order = np.unique(self.locate(cells), return_inverse=True)
-        values = sparse.vstack(self.counts.map(partial(_values, self.peaks), "Gene evidence", rows), format="csr")
+        blocks, order = self.map(sparse.csr_matrix, cells)
+        values = sparse.vstack(blocks, format="csr")
         return values if self.rows is None else values[order]
-
-    def map(self, work: Callable[[sparse.csr_matrix], Out]) -> list[Out]:
-        return self.counts.map(partial(_applied, work, self.peaks), "Gene scores")
 
 
 def _values(peaks: bool, block: sparse.csr_matrix) -> sparse.csr_matrix:
@@ -57,13 +56,25 @@ def _applied(work: Callable[[sparse.csr_matrix], Out], peaks: bool, block: spars
     return work(_values(peaks, block))
 
 
-def from_coordinates(counts: Counts, genes: pd.DataFrame, coordinates: pd.DataFrame) -> Activity:
+def located_peaks(counts: Counts, regions: pd.DataFrame) -> pd.DataFrame:
+    """The described features, which must lie on the chromosomes of the `regions`."""
     peaks = describe(counts.var)
     if located(peaks) == 0:
         raise ValueError(
             f"The features of {counts.name!r} ({listed(peaks['name'], 2)}) have no coordinates to lay genes over. "
             "Name them like 'chr1:100-600', or pass a gene-activity matrix as `genes`."
         )
+    if not set(peaks["chrom"]) & set(regions["chrom"]) - {""}:
+        ours, theirs = (listed(table["chrom"][table["chrom"] != ""].unique(), 4) for table in (peaks, regions))
+        raise ValueError(
+            f"The peaks lie on the chromosomes {ours}, and the genes on {theirs}. Use the annotation of the "
+            "genome that the reads were mapped to, or rename one side's chromosomes."
+        )
+    return peaks
+
+
+def from_coordinates(counts: Counts, genes: pd.DataFrame, coordinates: pd.DataFrame) -> Activity:
+    peaks = located_peaks(counts, coordinates)
     return Activity("the given gene coordinates", counts, link_by_distance(peaks, coordinates, genes), peaks=True)
 
 

@@ -12,6 +12,7 @@ from .._inputs import column_named, plain, read_cells, read_lines, whole_numbers
 from .._messages import listed
 from .coordinates import COLUMN_NAMES, intervals
 from .features import ID_COLUMNS, SYMBOL_COLUMNS, as_texts
+from .gencode import BUILDS, fetch_gencode, genome_build
 
 _GTF_LINE = re.compile(r"[^\t]+\t[^\t]*\t[^\t]+\t\d+\t\d+\t[^\t]*\t[-+.?]\t[^\t]*\t")
 _SYMBOL, _ID = (
@@ -25,6 +26,10 @@ def read_genes(genes: str | PathLike[str] | pd.DataFrame) -> pd.DataFrame:
     if isinstance(genes, pd.DataFrame):
         headerless = all(isinstance(column, int | np.integer) for column in genes.columns)
         return _standardised(_as_bed(genes) if headerless else genes, "The `genes` table")
+    if build := genome_build(genes):
+        genes = fetch_gencode(build)
+    elif not Path(genes).exists():
+        raise FileNotFoundError(f"There is no file {genes}; check the path, or name a genome build: {listed(BUILDS)}.")
     is_gtf = any(_GTF_LINE.match(line) for line in islice(read_lines(genes), 5000))
     return _standardised(_read_gtf(genes) if is_gtf else _read_table(genes), Path(genes).name)
 

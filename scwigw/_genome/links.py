@@ -31,6 +31,11 @@ class Links(NamedTuple):
         return cls(weights, np.zeros((weights.shape[0], 2)))
 
 
+def with_promoters(regions: pd.DataFrame) -> pd.DataFrame:
+    start = (regions["start"] - _PROMOTER * (regions["strand"] >= 0)).clip(lower=0)
+    return regions.assign(start=start, end=regions["end"] + _PROMOTER * (regions["strand"] <= 0))
+
+
 def link_by_distance(peaks: pd.DataFrame, regions: pd.DataFrame, genes: pd.DataFrame) -> Links:
     """exp(-d / 30 kb), for a peak at the distance d from a gene's body or promoter.
 

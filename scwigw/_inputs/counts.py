@@ -1,7 +1,7 @@
 """Finding the counts of a modality, and undoing a log transform that was already applied."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -35,13 +35,26 @@ class Counts:
     raw: bool
     #: The natural logarithm of the base, if the values are logarithms.
     log_base: float | None
+    #: If set, `var` describes sums of the matrix's columns, and this matrix takes them.
+    sums: sparse.csr_matrix | None = None
+    #: If set, only these sorted rows of the matrix count.
+    kept: np.ndarray | None = None
+
+    @property
+    def n_cells(self) -> int:
+        return self.matrix.shape[0] if self.kept is None else len(self.kept)
+
+    def summed(self, sums: sparse.csr_matrix, var: pd.DataFrame) -> "Counts":
+        return replace(self, sums=sums, var=var)
 
     def map(
         self, work: Callable[[sparse.csr_matrix], Out], description: str, rows: np.ndarray | None = None
     ) -> list[Out]:
-        return map_blocks(self.matrix, partial(_checked, work, self.name, self.log_base), description, rows)
+        if self.kept is not None:
+            rows = self.kept if rows is None else self.kept[rows]
+        return map_blocks(self.matrix, partial(_checked, work, self.name, self.log_base, self.sums), description, rows)
 
-    def read(self, rows: np.ndarray) -> list[sparse.csr_matrix]:
+    def read(self, rows: np.ndarray | None = None) -> list[sparse.csr_matrix]:
         return self.map(_unchanged, f"Reading {self.name}", rows)
 
 
@@ -50,14 +63,14 @@ def _unchanged(block: sparse.csr_matrix) -> sparse.csr_matrix:
 
 
 def _checked(
-    work: Callable[[sparse.csr_matrix], Out], name: str, log_base: float | None, block: sparse.csr_matrix
+    work: Callable[[sparse.csr_matrix], Out], name: str, log_base: float | None, sums: Any, block: sparse.csr_matrix
 ) -> Out:
     _check_finite(block, name)
     if block.nnz and block.data.min() < 0:
         raise ValueError(f"{name!r} holds negative values where counts are needed; pass the raw counts as `layer`.")
     if log_base is not None:
         block.data = np.expm1(block.data * np.float32(log_base))
-    return work(block)
+    return work(block if sums is None else block @ sums)
 
 
 def _check_finite(block: sparse.csr_matrix, name: str) -> None:

@@ -1,5 +1,7 @@
 """Columns of cell types."""
 
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +22,8 @@ class Annotation(NamedTuple):
     labels: pd.Categorical
     #: The colour that scanpy stored for each cell type, if there are any.
     colors: dict[str, str]
+    #: For each cell type, its name at every level from coarse to fine. The last column is `key`.
+    levels: pd.DataFrame
 
 
 def as_labels(column: pd.Series) -> pd.Categorical:
@@ -33,8 +37,41 @@ def as_labels(column: pd.Series) -> pd.Categorical:
     return pd.Categorical.from_codes(np.append(names.get_indexer(texts), -1)[values.codes], names)
 
 
-def read_annotation(adata: AnnData, column: pd.Series, key: str) -> Annotation:
-    labels = as_labels(column)
+def label_keys(label_key: str | Sequence[str] | None) -> list[str]:
+    keys = [label_key] if isinstance(label_key, str) else list(() if label_key is None else label_key)
+    if not all(isinstance(key, str) for key in keys) or len(set(keys)) < len(keys) or label_key == []:
+        raise ValueError(f"`label_key` must be a column, or a list of columns from coarse to fine; got {label_key!r}.")
+    if len(keys) > 1 and (taken := [key for key in keys if key in ("label", "confidence", "novelty")]):
+        raise ValueError(f"The level {taken[0]!r} would overwrite another column of the result; rename it.")
+    return keys
+
+
+def _nest(columns: Mapping[str, pd.Series]) -> tuple[pd.Categorical, pd.DataFrame]:
+    """The finest labels, and their parents. A cell without a finer label keeps its coarser one."""
+    given = {key: as_labels(column) for key, column in columns.items()}
+    table = pd.DataFrame({key: np.asarray(labels, object) for key, labels in given.items()})
+    for coarse, fine in pairwise(table):
+        table[fine] = table[fine].where(table[fine].notna(), table[coarse])
+    for fine, coarse in pairwise(table.columns[::-1]):
+        parents = table[[fine, coarse]].dropna().drop_duplicates().groupby(fine)[coarse].agg(list)
+        if len(split := parents[parents.map(len) > 1]):
+            found = "; ".join(f"{name!r} lies in {listed(several)}" for name, several in split.head(4).items())
+            raise ValueError(
+                f"{fine!r} does not nest inside {coarse!r}: {found}. "
+                "List the columns from coarse to fine, or mend those labels."
+            )
+        table[coarse] = (
+            table[fine].map(parents.map(lambda one: one[0])).where(table[fine].isin(parents.index), table[fine])
+        )
+    finest = table.iloc[:, -1]
+    names = pd.Index([*given[finest.name].categories, *finest.dropna().unique()], dtype=object).unique()
+    levels = table.dropna().drop_duplicates()
+    return pd.Categorical(finest, names), levels.set_axis(levels.iloc[:, -1].to_numpy(object)).loc[names]
+
+
+def read_annotation(adata: AnnData, columns: Mapping[str, pd.Series]) -> Annotation:
+    """`columns` are the levels of the labels, from coarse to fine."""
+    (key, column), (labels, levels) = list(columns.items())[-1], _nest(columns)
     n_types, labelled = len(labels.categories), int((labels.codes >= 0).sum())
     if n_types < 2:
         raise ValueError(f"{key!r} has only one cell type or none ({listed(labels.categories)}); two are needed.")
@@ -50,4 +87,5 @@ def read_annotation(adata: AnnData, column: pd.Series, key: str) -> Annotation:
     stored = adata.uns.get(f"{key}_colors", [])
     names = as_labels(column.cat.categories.to_series()) if isinstance(column.dtype, pd.CategoricalDtype) else []
     fits = len(stored) == len(names) and all(isinstance(color, str) for color in stored)
-    return Annotation(key, labels, dict(zip(names, stored, strict=True)) if fits else {})
+    colors = dict(zip(names, stored, strict=True)) if fits else {}
+    return Annotation(key, labels, colors if set(labels.categories) <= set(colors) else {}, levels)

@@ -13,6 +13,9 @@ class Calls(NamedTuple):
     probabilities: np.ndarray
     #: None under the paper's recipe, which has no notion of it.
     novelty: np.ndarray | None
+    #: The two factors of the confidence: the types' shares of each cell's mass, and how far to believe them.
+    masses: np.ndarray
+    soundness: np.ndarray
 
 
 def call_cells(coupled: np.ndarray, evidence: Evidence | None) -> Calls:
@@ -20,10 +23,10 @@ def call_cells(coupled: np.ndarray, evidence: Evidence | None) -> Calls:
     cells, best = np.arange(len(coupled)), coupled.argmax(axis=1)
     mass = coupled[cells, best]
     if evidence is None:
-        return Calls(best, mass.astype(np.float32), coupled.astype(np.float32), None)
+        return Calls(best, mass.astype(np.float32), coupled.astype(np.float32), None, coupled, np.ones(len(best)))
     # Given proportions may force a cell into a type, which must not make it look sure.
     backing = np.minimum(evidence.probabilities[cells, best] / mass, 1)
     sound = np.maximum(backing * evidence.trust * (1 - evidence.novelty), 1e-4).astype(np.float32)[:, None]
     possible = coupled.any(axis=0).astype(np.float32)
     probabilities = sound * coupled.astype(np.float32) + (1 - sound) * (possible / possible.sum())
-    return Calls(best, (sound[:, 0] * mass).astype(np.float32), probabilities, evidence.novelty)
+    return Calls(best, (sound[:, 0] * mass).astype(np.float32), probabilities, evidence.novelty, coupled, sound[:, 0])

@@ -8,6 +8,9 @@ import numpy as np
 from .._numerics import group_means, one_hot
 from .scaling import Scaling
 
+# Smaller batches have too few cells to show their own proportions. Larger ones would lose theirs by pooling.
+_SMALL_BATCH = 100
+
 
 @dataclass(frozen=True)
 class ReferenceCells:
@@ -53,7 +56,21 @@ class QueryCells:
     scaling: Scaling
     #: The bounded sample of rows that everything is fitted on.
     sample: np.ndarray
+    #: The number of each cell's batch, if there are several.
+    batches: np.ndarray | None = None
 
     @cached_property
     def scaled(self) -> np.ndarray:
         return self.scaling(self.embedding)
+
+    @cached_property
+    def groups(self) -> list[np.ndarray]:
+        """The rows of each batch. Those too small to be judged alone are pooled, if need be with a larger one."""
+        if self.batches is None:
+            return [np.arange(len(self.embedding))]
+        sizes = np.bincount(self.batches)
+        small = sizes < _SMALL_BATCH
+        if 0 < sizes[small].sum() < _SMALL_BATCH:
+            small[np.where(small, np.inf, sizes).argmin()] = True
+        group = np.where(small, -1, np.arange(len(sizes)))[self.batches]
+        return [np.flatnonzero(group == code) for code in np.unique(group)]

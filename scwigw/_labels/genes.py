@@ -7,6 +7,7 @@ drift onto the substructure of another.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -27,6 +28,8 @@ _POOL_DEPTH, _MOST_POOLS = 3500, 400
 _SCORE_WEIGHT = 0.3
 # The share of the proportions that the whole sample's profile decides. More holds sorted samples in place.
 _LOCATION_WEIGHT = 0.2
+# How much slopes differ between states. More tells a type from a weaker copy of it, and loses rare types.
+_SLOPE_SPREAD = 0.2
 _NAMING_STEPS = 15
 # More steps, or more strays, bring out rare cell types, and also let noise split common ones.
 _CELL_STEPS, _STRAYS = 4, 0.04
@@ -35,10 +38,16 @@ _FIRMNESS = 25.0
 
 
 class GeneData(NamedTuple):
+    """Of one batch of the query."""
+
+    #: The batch's rows in the query, and the bounded sample of those that everything is fitted on.
+    rows: np.ndarray
+    sample: np.ndarray
+    embedding: np.ndarray
     profiles: Profiles
     #: The sample's values in the profiles' features.
     values: sparse.csr_matrix
-    #: Of all query cells.
+    #: Of all the batch's cells.
     scores: Scores
 
 
@@ -66,13 +75,40 @@ class _ScoreModel:
 def gene_evidence(
     reference: ReferenceCells,
     query: QueryCells,
-    genes: GeneData,
+    batches: Iterable[GeneData],
     paired: np.ndarray | None,
     rng: np.random.Generator,
-) -> tuple[Evidence, bool]:
-    """Also says whether the genes do better than chance. `paired` is the embedding of any paired cells."""
-    embedding, sample = query.embedding, query.sample
-    scaling = Scaling.fit(embedding[sample], axis_count(reference.n_types))
+) -> tuple[Evidence, np.ndarray]:
+    """Also, for each cell, whether the genes do better than chance. `paired` are any paired cells, scaled.
+
+    Each batch is scored against its own mean and gets its own proportions, so no batch effect enters the scores.
+    """
+    count = len(query.embedding)
+    probabilities = np.empty((count, reference.n_types), np.float32)
+    novelty, informative = np.empty(count, np.float32), np.empty(count, bool)
+    states = np.empty((len(query.sample), len(reference.state_types)), np.float32)
+    for genes in batches:
+        rows = genes.rows
+        membership, novelty[rows], informative[rows] = _of_one_batch(reference.n_types, genes, rng)
+        probabilities[rows] = tempered(reference.by_type(membership))
+        sampled = np.isin(query.sample, rows)
+        states[sampled] = membership[np.searchsorted(rows, query.sample[sampled])]
+        del genes  # or the next batch's counts would be read while these are still held
+    on_pairs = None
+    if paired is not None:
+        # Paired cells may have no scores, so they are judged by where they lie among the query's cells.
+        on_pairs = tempered(reference.by_type(Discriminant.fit(query.scaled[query.sample], states)(paired)))
+    return Evidence(probabilities, novelty, states @ reference.state_means, 1.0, on_pairs, _FIRMNESS), informative
+
+
+def _of_one_batch(
+    n_types: int,
+    genes: GeneData,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The state memberships and the novelty of its cells, and whether the genes do better than chance."""
+    embedding, sample = genes.embedding, genes.sample
+    scaling = Scaling.fit(embedding[sample], axis_count(n_types))
     y = scaling(embedding).astype(np.float32)
     points, scores = y[sample], _rows(genes.scores, sample)
     model, fitted = _average_of_replicates(points, scores, genes.profiles, rng)
@@ -80,14 +116,11 @@ def gene_evidence(
     strays = _STRAYS / 20  # the rare states have found their cells by now
 
     def call(span: slice) -> np.ndarray:
-        return tempered(reference.by_type(model.membership(discriminant(y[span]), _rows(genes.scores, span), strays)))
+        return model.membership(discriminant(y[span]), _rows(genes.scores, span), strays)
 
-    membership = model.membership(discriminant(points, fitted), scores, strays)
-    probabilities = in_chunks(call, len(y))
-    probabilities[sample] = tempered(reference.by_type(membership))
-    novelty, informative = compare_clusters(y, sample, membership, scores, genes.values, genes.profiles, rng)
-    on_pairs = None if paired is None else tempered(reference.by_type(discriminant(scaling(paired))))
-    return Evidence(probabilities, novelty, membership @ reference.state_means, 1.0, on_pairs, _FIRMNESS), informative
+    membership = in_chunks(call, len(y)) if len(sample) < len(y) else np.empty_like(fitted)
+    membership[sample] = model.membership(discriminant(points, fitted), scores, strays)
+    return membership, *compare_clusters(y, sample, membership[sample], scores, genes.values, genes.profiles, rng)
 
 
 def _rows(scores: Scores, rows: slice | np.ndarray) -> Scores:
@@ -132,7 +165,12 @@ def _name_pools(scores: Scores, pools: np.ndarray, profiles: Profiles) -> tuple[
     for _ in range(_NAMING_STEPS):
         means = slope * (places - proportions @ places)
         distances = (pooled**2).sum(axis=1, keepdims=True) - 2 * pooled @ means.T + (means**2).sum(axis=1)
-        membership = softmax(np.log(proportions + 1e-9) - distances / (2 * variance))
+        # Each state's own slope varies, so a pool's direction says more than its distance from the centre.
+        squares = (means**2).sum(axis=1)
+        radial = _SLOPE_SPREAD**2 / (variance + _SLOPE_SPREAD**2 * squares)
+        distances -= radial * (pooled @ means.T - squares) ** 2
+        widened = np.log1p(_SLOPE_SPREAD**2 * squares / variance)
+        membership = softmax(np.log(proportions + 1e-9) - 0.5 * (distances / variance + widened))
         found = weights @ membership
         centred = places - found @ places
         covariance = weights @ (pooled * (membership @ centred)).sum(axis=1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._numerics import in_chunks, moment, one_hot
+from .._numerics import centre_within_types, in_chunks, moment, one_hot
 from .cells import QueryCells, ReferenceCells
 from .discriminant import scatter_within, whitening
 
@@ -29,4 +29,5 @@ def place_query(
     # The correlations themselves would give the expected position, but shrink the query to specks in the picture.
     linear_map = whiten_y @ (left * np.sqrt(np.minimum(correlations, 1))) @ right @ np.linalg.inv(whiten_x)
     offsets = reference_means - query_means @ linear_map
-    return in_chunks(lambda span: (probabilities[span] @ offsets + y[span] @ linear_map).astype(np.float32), len(y))
+    placed = in_chunks(lambda span: (probabilities[span] @ offsets + y[span] @ linear_map).astype(np.float32), len(y))
+    return placed if query.batches is None else centre_within_types(placed, probabilities.argmax(axis=1), query.batches)

@@ -1,5 +1,6 @@
 """Which kinds of evidence are believed, and how they add up."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -23,7 +24,7 @@ _TESTED_PAIRS = 12
 def weigh_evidence(
     reference: ReferenceCells,
     query: QueryCells,
-    genes: GeneData | None,
+    genes: Iterable[GeneData] | None,
     given: Pairs | None,
     proportions: np.ndarray | None,
     seed: int,
@@ -37,16 +38,18 @@ def weigh_evidence(
         feeble.append("pairs")
         pairs = scaled = None
     if genes is not None:
-        evidence, informative = gene_evidence(reference, query, genes, pairs and pairs.query, for_genes)
-        if not informative:
+        evidence, informative = gene_evidence(reference, query, genes, scaled and scaled.query, for_genes)
+        if not informative.all():
             feeble.append("genes")
-            evidence = None if pairs else replace(evidence, trust=FEEBLE_TRUST)
+            evidence = replace(evidence, trust=np.where(informative, 1, FEEBLE_TRUST))
+            evidence = None if pairs and not informative.any() else evidence
     if evidence is None and (pairs is None or (len(pairs.query) < _FEW_PAIRS and len(query.sample) >= 10)):
         evidence = geometry_evidence(reference, query, proportions, pairs, for_geometry)
         if feeble and not pairs:
             evidence = replace(evidence, trust=FEEBLE_TRUST * evidence.trust, ambiguity=None)
     if scaled and given:
         evidence = combine(pair_evidence(reference, query, scaled, for_pairs), evidence, query, scaled)
+        evidence = _with_own_proportions(evidence, query) if genes is None else evidence
         evidence = _with_known_cells(evidence, given)
     assert evidence is not None
     return replace(evidence, feeble=tuple(feeble))
@@ -60,3 +63,15 @@ def _with_known_cells(evidence: Evidence, pairs: Pairs) -> Evidence:
     evidence.probabilities[rows] = one_hot(pairs.cell_types, evidence.probabilities.shape[1])
     evidence.novelty[rows], trust[rows] = 0, 1
     return replace(evidence, trust=trust)
+
+
+def _with_own_proportions(evidence: Evidence, query: QueryCells) -> Evidence:
+    """Bayes' rule from the proportions of the whole query to those of each batch, by expectation-maximisation."""
+    overall = evidence.probabilities.mean(axis=0) + 1e-9
+    for rows in query.groups if len(query.groups) > 1 else ():
+        likelihood, own = evidence.probabilities[rows] / overall, overall
+        for _ in range(10):
+            # The whole query counts as ten cells, so that no type is ruled out.
+            own = (own * ((1 / (likelihood @ own)) @ likelihood) + 10 * overall) / (len(rows) + 10)
+        evidence.probabilities[rows] = likelihood * own / (likelihood @ own)[:, None]
+    return evidence

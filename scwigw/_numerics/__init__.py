@@ -4,6 +4,15 @@ Other packages may use what is imported here, and nothing else.
 """
 
 from .arrays import cosines, indicator, lengths, moment, one_hot, refuse_dense, rms, row_sums, uniform
-from .landmarks import Landmarks, cluster, find_landmarks, group_means, landmarks_by_type, nearest, principal_axes
+from .landmarks import (
+    Landmarks,
+    centre_within_types,
+    cluster,
+    find_landmarks,
+    group_means,
+    landmarks_by_type,
+    nearest,
+    principal_axes,
+)
 from .sampling import FITTED_CELLS, bounded_sample
 from .threads import in_chunks, in_parallel, serial_blas, spans

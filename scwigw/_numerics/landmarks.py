@@ -86,3 +86,14 @@ def principal_axes(points: np.ndarray, masses: np.ndarray, most: int) -> tuple[n
 def nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     offsets = 0.5 * (centres**2).sum(axis=1)
     return in_chunks(lambda span: (points[span] @ centres.T - offsets).argmax(axis=1), len(points))
+
+
+def centre_within_types(points: np.ndarray, cell_types: np.ndarray, batches: np.ndarray) -> np.ndarray:
+    """Move each batch's cells of a type onto the type's mean. Where the types are known, nothing has to be guessed."""
+    types, groups = (
+        np.unique(codes, return_inverse=True)[1] for codes in (cell_types, cell_types * (batches.max() + 1) + batches)
+    )
+    ones, sizes = np.ones(len(points)), np.bincount(groups)[groups, None]
+    offsets = group_means(points, ones, groups)[groups] - group_means(points, ones, types)[types]
+    # The mean of a few cells is mostly their own variation.
+    return (points - offsets * sizes / (sizes + 5)).astype(points.dtype)

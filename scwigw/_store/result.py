@@ -31,6 +31,8 @@ class Labels:
     probabilities: np.ndarray
     novelty: np.ndarray | None
     colors: np.ndarray
+    #: With levels: the call and the confidence at each, by the end of their column's name.
+    levels: Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -62,10 +64,39 @@ def write_result(data: AnnData | MuData, key: str, result: Alignment) -> None:
     ]
     if result.reference_embedding is not None:
         entries.append((data.mod[record["source"]], "obsm", f"X_{key}", result.reference_embedding))
+    extras = {f"{key}_{name}".replace("/", "_"): column for name, column in (labels.levels if labels else {}).items()}
+    before = data.uns.get(key)
+    # What was derived from the last result would contradict this one.
+    for slot, names in before.get("derived", {}).items() if isinstance(before, Mapping) else ():
+        entries += [(query, slot, name, None) for name in names]
+    entries += [(query, "obs", name, column) for name, column in extras.items()]
+    record = {**record, "derived": {"obs": np.array(list(extras), object), "obsm": np.array([], object)}}
     if isinstance(data, MuData):
+        entries += _in_global_slots(data, key, entries, record)
         entries.append((data, "obsp", key, None if result.top is None else _square(data, record, result.top)))
     entries.append((data, "uns", key, {"format_version": RECORD_VERSION, **record, "plan": _encoded(result.plan)}))
     put(entries)
+
+
+def _in_global_slots(
+    data: MuData, key: str, entries: list[tuple[Any, str, str, Any]], record: Mapping[str, Any]
+) -> list[tuple[Any, str, str, Any]]:
+    """Copies for muon's plots, which look in the MuData's own slots. A barcode on both sides is the query's."""
+    if not data.obs_names.is_unique:
+        return []
+    query, copies = data.mod[record["target"]], []
+    embedding = None
+    for owner, slot, name, value in sorted(entries, key=lambda entry: entry[0] is query):
+        if slot == "obs" or slot == "uns":
+            column = (
+                value if value is None or slot == "uns" else pd.Series(value, query.obs_names).reindex(data.obs_names)
+            )
+            copies.append((data, slot, f"{record['target']}:{name}", column))
+        elif name == f"X_{key}":
+            embedding = np.full((data.n_obs, value.shape[1]), np.nan, np.float32) if embedding is None else embedding
+            rows = data.obs_names.get_indexer(owner.obs_names)
+            embedding[rows[rows >= 0]] = value[rows >= 0]
+    return [*copies, (data, "obsm", f"X_{key}", embedding)]
 
 
 def put(entries: list[tuple[Any, str, str, Any]]) -> None:

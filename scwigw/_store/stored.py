@@ -11,9 +11,11 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
+from .._inputs import find_column
 from .._messages import listed
+from .._numerics import one_hot
 from ..transport import Plan
-from .result import PLAN_KINDS, RECORD_VERSION
+from .result import PLAN_KINDS, RECORD_VERSION, put
 
 
 def _decoded(stored: Mapping[str, Any]) -> Plan:
@@ -121,6 +123,68 @@ class StoredResult:
     @property
     def colors(self) -> Any:
         return self.query.uns.get(f"{self.key}_label_colors")
+
+    @property
+    def levels(self) -> pd.DataFrame:
+        """For each cell type, its name at every level; no columns unless there are several."""
+        stored = self.record.get("levels", {"names": None, "keys": []})
+        return pd.DataFrame(stored["names"], self.record.get("classes"), list(stored["keys"]))
+
+    @property
+    def best_types(self) -> np.ndarray:
+        """For each query cell, the number of its finest call, however doubtful."""
+        column = f"{self.key}_{self.record['label_key']}".replace("/", "_")
+        if "levels" in self.record and column in self.query.obs:
+            return self.names("classes").get_indexer(self.query.obs[column].astype(object))
+        return self.probabilities.argmax(axis=1)
+
+    @property
+    def runner_up(self) -> np.ndarray:
+        """For each query cell, the most probable cell type other than its finest call."""
+        others = np.where(one_hot(self.best_types, len(self.record["classes"])), -1, self.probabilities)
+        return self.names("classes").to_numpy()[others.argmax(axis=1)]
+
+    @property
+    def samples(self) -> pd.Series | None:
+        key = self.record["settings"].get("batch_key")
+        return key and find_column(self.data, self.record["target"], key)
+
+    @property
+    def scores(self) -> Mapping[str, Any] | None:
+        return self.record.get("metrics")
+
+    def reference_cells(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """The joint embedding and the cell types of the plan's rows; none of them from an atlas in format 1."""
+        if "source_embedding" in self.record:
+            points = np.asarray(self.record["source_embedding"])
+        elif self.reference is None:
+            return self.embedding(self.query)[:0], None
+        else:
+            # A result of format 1 has them in the object alone, which may have lost some since.
+            places = self.places("source")
+            points = self.embedding(self.reference)[places >= 0]
+            types = (
+                self.names("classes").to_numpy()[self.record["source_classes"]] if "classes" in self.record else None
+            )
+            order = np.argsort(places[places >= 0])
+            return points[order], None if types is None else types[places[places >= 0][order]]
+        labelled = "classes" in self.record
+        return points, self.names("classes").to_numpy()[self.record["source_classes"]] if labelled else None
+
+    @property
+    def reference_proportions(self) -> pd.Series:
+        """Of each cell type, and of each coarser label."""
+        finest = self.record["proportions"]["source"]
+        every = pd.concat([finest, *(finest.groupby(parents).sum() for _, parents in self.levels.items())])
+        return every[~every.index.duplicated()]
+
+    def add(self, entries: Mapping[str, Any], slot: str, *, derived: bool) -> None:
+        """Write to a slot of the query. The names of `derived` entries are noted, for the next alignment to remove."""
+        put([(self.query, slot, name, value) for name, value in entries.items()])
+        if derived:
+            noted = dict(self.record.get("derived", {}))
+            noted[slot] = np.array(sorted({*noted.get(slot, []), *entries}), object)
+            self.update(derived=noted)
 
     def embedding(self, adata: AnnData) -> np.ndarray:
         return np.asarray(adata.obsm[f"X_{self.key}"])

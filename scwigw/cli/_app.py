@@ -40,7 +40,14 @@ def _option(kind: Any, text: str, *names: str, **more: Any) -> Any:
 
 Out = Annotated[Path, _option("DIR", "Folder for aligned.h5mu, labels.csv and report.html.")]
 LabelKey = Annotated[
-    str | None, _option("KEY", "Column of labels in the reference, or in --labels; by default cell_type.")
+    list[str] | None,
+    _option(
+        "KEY",
+        "Column of labels; by default cell_type. Repeat it for levels, from coarse to fine.",
+    ),
+]
+KeepTypes = Annotated[
+    bool, _option(None, "Keep the CellTypist model's own types, and not six PBMC types.", "--keep-types")
 ]
 Labels = Annotated[Path | None, _option("TABLE", "CSV or TSV file with the barcodes and labels of the RNA cells.")]
 CellTypist = Annotated[
@@ -76,16 +83,20 @@ def _root(
 
 @app.command()
 def align(
-    path: Annotated[Path, typer.Argument(metavar="INPUT", help="An h5mu, h5ad or zarr store, or Cell Ranger output.")],
+    paths: Annotated[
+        list[Path], typer.Argument(metavar="INPUT...", help="For each sample: h5mu, h5ad, zarr or Cell Ranger output.")
+    ],
     out: Out,
     reference: Annotated[Path | None, _option("FILE", "Labelled RNA cells, in any format that INPUT may have.")] = None,
     atlas: Annotated[Path | None, _option("FILE", "A file from `scwigw atlas build`.")] = None,
     celltypist: CellTypist = None,
+    keep_types: KeepTypes = False,
     label_key: LabelKey = None,
     labels: Labels = None,
     genes: Annotated[
-        Path | None, _option("FILE", "Gene coordinates (BED, GTF or GFF) of INPUT's genome build.")
+        str | None, _option("BUILD|FILE", "INPUT's genome: hg38, hg19, mm10, mm39, or a GTF, GFF or BED file.")
     ] = None,
+    batch_key: Annotated[str | None, _option("KEY", "Column of the samples inside INPUT.")] = None,
     prior: Annotated[
         Prior, _option(None, "The evidence; 'pairs' says that equal barcodes are the same cell.")
     ] = Prior.auto,
@@ -101,7 +112,7 @@ def align(
 
     The labels come from --reference, from --atlas, or else from INPUT's own RNA cells.
 
-    Example: scwigw align outs/ --reference rna.h5ad --genes genes.gtf.gz --out result
+    Example: scwigw align outs/ --reference rna.h5ad --genes hg38 --out result
     """
     settings.quiet = quiet
     if sum(choice is not None for choice in (reference, atlas, celltypist)) > 1:
@@ -111,13 +122,14 @@ def align(
     from . import _commands
 
     _commands.align(
-        path,
+        paths,
         _commands.Outputs(out, force),
-        _commands.Labelling(label_key, labels, celltypist),
+        _commands.Labelling(label_key, labels, celltypist, keep_types),
         reference=reference,
         atlas=atlas,
         qc=qc,
         genes=genes,
+        batch_key=batch_key,
         prior=None if prior is Prior.none else prior.value,
         mode=mode.value,
         min_confidence=min_confidence,
@@ -131,8 +143,10 @@ def build(
     path: Annotated[Path, typer.Argument(metavar="REFERENCE", help="Labelled RNA cells, alone or with their ATAC.")],
     out: Annotated[Path, _option("FILE", "The atlas file to write.")],
     celltypist: CellTypist = None,
+    keep_types: KeepTypes = False,
     label_key: LabelKey = None,
     labels: Labels = None,
+    batch_key: Annotated[str | None, _option("KEY", "Column of the reference's donors.")] = None,
     use_rep: UseRep = None,
     qc: Qc = False,
     seed: Seed = 0,
@@ -143,8 +157,10 @@ def build(
     settings.quiet = quiet
     from . import _commands
 
-    labelling = _commands.Labelling(label_key, labels, celltypist)
-    _commands.build_atlas(path, out, labelling, qc=qc, force=force, use_rep=_embeddings(use_rep), random_state=seed)
+    labelling = _commands.Labelling(label_key, labels, celltypist, keep_types)
+    _commands.build_atlas(
+        path, out, labelling, qc=qc, force=force, batch_key=batch_key, use_rep=_embeddings(use_rep), random_state=seed
+    )
 
 
 @app.command()
@@ -164,7 +180,7 @@ def _embeddings(choices: list[str] | None) -> dict[str, str] | None:
 
 def _say(kind: str, message: object) -> None:
     """One line, with the Python arguments that have a flag spelled as that flag."""
-    flags = r"`(label_key|genes|use_rep|min_confidence|atlas)`"
+    flags = r"`(label_key|genes|use_rep|min_confidence|atlas|batch_key)`"
     text = re.sub(flags, lambda name: "--" + name[1].replace("_", "-"), " ".join(str(message).split()))
     text = re.sub(r'\b(prior|mode)="?(\w+)"?', lambda choice: f"--{choice[1]} {choice[2].lower()}", text)
     print(f"{kind}: {text}", file=sys.stderr)

@@ -1,91 +1,65 @@
 """Files in, files out."""
 
-import os
-from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Any
 
-import anndata
+import h5py
+import numpy as np
 from anndata import AnnData
 from mudata import MuData
 
 from .. import datasets, io, pp, tl
 from .._atlas import Atlas
-from .._genome import feature_intervals
-from .._inputs import DEFAULT_LABEL_KEY, find_modality, require_column
+from .._genome import feature_intervals, read_genes
+from .._inputs import DEFAULT_LABEL_KEY, find_modality, multimodal, require_column
 from .._messages import log
-from .._store import StoredResult, atomic
-from ..io import read_labels, write_labels
-from ..pl import render_report
+from ..io import read_labels
+from ._outputs import Outputs, check_writable
+from ._samples import join_on_disk, sample_names
 
 #: Stores larger than this are read from disk in chunks.
 LAZY_BYTES = 1_000_000_000
-_FILES = ("aligned.h5mu", "labels.csv", "report.html")
-
-
-def _check_writable(paths: list[Path], force: bool) -> None:
-    for path in paths:
-        if path.is_dir():
-            raise IsADirectoryError(f"{path} is a folder; move it, or choose another --out.")
-        if path.exists() and not force:
-            raise FileExistsError(f"{path} is already there; pass --force to replace it, or choose another --out.")
-        folder = next(parent for parent in path.absolute().parents if parent.exists())
-        if not (folder.is_dir() and os.access(folder, os.W_OK)):
-            raise PermissionError(f"{folder} is not a folder that can be written to; choose another --out.")
-
-
-@dataclass(frozen=True)
-class Outputs:
-    folder: Path
-    force: bool
-
-    def __post_init__(self) -> None:
-        _check_writable([self.folder / name for name in _FILES], self.force)
-
-    def write(self, mdata: MuData, inputs: dict[str, str]) -> None:
-        """No file is replaced until all three are written."""
-        stored, page = StoredResult.of(mdata, "wigw"), render_report(mdata, inputs)
-        self.folder.mkdir(parents=True, exist_ok=True)
-        with ExitStack() as stack:
-            aligned, labels, report = (stack.enter_context(atomic(self.folder / name)) for name in _FILES)
-            stack.enter_context(anndata.settings.override(allow_write_nullable_strings=True))
-            mdata.write_h5mu(aligned)
-            write_labels(labels, stored.labels, stored.confidence)
-            report.write_text(page, encoding="utf-8")
-        log.info(f"Labelled {stored.query.n_obs:,} cells. Open {self.folder / 'report.html'}.")
 
 
 @dataclass(frozen=True)
 class Labelling:
     """Where the labels of the RNA cells come from."""
 
-    key: str | None
+    keys: list[str] | None
     table: Path | None
     model: str | None
+    #: Whether CellTypist's own types are kept, and not mapped to six PBMC types.
+    keep_types: bool
 
     def __post_init__(self) -> None:
-        if self.model and (self.key or self.table):
+        if self.model and (self.keys or self.table):
             raise ValueError("--celltypist makes the labels; leave out --label-key and --labels.")
+        if self.keep_types and not self.model:
+            raise ValueError("--keep-types is about CellTypist's types; add --celltypist, or leave it out.")
 
-    def apply(self, mdata: MuData, path: Path) -> str:
-        """Put the labels on the RNA cells, and return their column."""
+    def apply(self, mdata: MuData, path: Path) -> list[str]:
+        """Put the labels on the RNA cells, and return their columns."""
         if (rna := find_modality(mdata, "rna")) is None:
             raise ValueError(
                 f"{path.name} has no RNA cells to take labels from; give labelled ones as --reference or --atlas."
             )
-        key = "celltypist" if self.model else (self.key or DEFAULT_LABEL_KEY).replace("/", "_")
         if self.model:
-            pp.annotate(mdata, self.model, key_added=key)
-        elif self.table:
-            mdata[rna].obs[key] = read_labels(self.table, mdata[rna].obs_names, self.key)
-        try:
-            require_column(mdata, rna, key)
-        except ValueError as error:
-            raise ValueError(
-                f"{path.name}: {error} Choose labels with --label-key, --labels or --celltypist."
-            ) from None
-        return key
+            pp.annotate(mdata, self.model, label_map=None if self.keep_types else "pbmc", key_added="celltypist")
+            return ["celltypist"]
+        given: list[Any] = self.keys or [None]
+        keys = [(key or DEFAULT_LABEL_KEY).replace("/", "_") for key in given]
+        for key, name in zip(keys, given, strict=True):
+            if self.table:
+                mdata[rna].obs[key] = read_labels(self.table, mdata[rna].obs_names, name)
+            try:
+                mdata[rna].obs[key] = require_column(mdata, rna, key)
+            except ValueError as error:
+                raise ValueError(
+                    f"{path.name}: {error} Choose labels with --label-key, --labels or --celltypist."
+                ) from None
+        return keys
 
 
 def _read(path: Path, single: str, qc: bool) -> MuData:
@@ -104,8 +78,24 @@ def _read(path: Path, single: str, qc: bool) -> MuData:
     return data
 
 
+def _read_query(path: Path, single: str, qc: bool) -> MuData:
+    mdata = _read(path, single, qc)
+    if find_modality(mdata, "atac") is None:
+        raise ValueError(f"{path.name} has no ATAC cells to label: it needs peaks, or a modality named 'atac'.")
+    return mdata
+
+
+def _atlas_of(path: Path, labelling: Labelling, options: dict[str, Any]) -> Atlas:
+    mdata = _read(path, "rna", qc=False)
+    keys = labelling.apply(mdata, path)
+    # With genes or geometry as the only evidence, the reference's own peaks have no part to play.
+    cells = mdata[str(find_modality(mdata, "rna"))] if options["prior"] in ("genes", None) else mdata
+    batch_key = options["batch_key"] if options["batch_key"] in mdata[str(find_modality(mdata, "rna"))].obs else None
+    return Atlas.fit(cells, keys, batch_key=batch_key, use_rep=options["use_rep"], random_state=options["random_state"])
+
+
 def align(
-    path: Path,
+    paths: list[Path],
     outputs: Outputs,
     labelling: Labelling,
     *,
@@ -114,39 +104,37 @@ def align(
     qc: bool,
     **options: Any,
 ) -> None:
-    named = {
-        "input": path,
-        "reference": reference,
-        "atlas": atlas,
-        "labels": labelling.table,
-        "genes": options["genes"],
-    }
-    for given in filter(None, named.values()):
+    genes = options["genes"]
+    named = {"reference": reference, "atlas": atlas, "labels": labelling.table}
+    for given in filter(None, [*paths, *named.values()]):
         if not given.exists():
             raise FileNotFoundError(f"There is no file or folder {given}; check the path.")
-    fitted = atlas and Atlas.load(atlas)
-    mdata = _read(path, "atac" if reference or atlas else "rna", qc)
-    if find_modality(mdata, "atac") is None:
-        raise ValueError(f"{path.name} has no ATAC cells to label: it needs peaks, or a modality named 'atac'.")
-    if reference:
-        labelled = _read(reference, "rna", qc=False)
-        key = labelling.apply(labelled, reference)
-        # With genes or geometry as the only evidence, the reference's own peaks have no part to play.
-        if options["prior"] in ("genes", None):
-            rna = labelled[str(find_modality(labelled, "rna"))]
-            rna.obs[key] = require_column(labelled, find_modality(labelled, "rna"), key)
-            labelled = rna
-        fitted = Atlas.fit(labelled, key, use_rep=options["use_rep"], random_state=options["random_state"])
-    if fitted:
-        tl.align(mdata, source=None, atlas=fitted, **options)
-    else:
-        tl.align(mdata, labelling.apply(mdata, path), **options)
-    inputs = {role: given.absolute().name for role, given in named.items() if given}
-    outputs.write(mdata, inputs | ({"CellTypist model": Path(labelling.model).name} if labelling.model else {}))
+    if len(paths) > 1 and not (reference or atlas):
+        raise ValueError("Several inputs need one set of labelled cells; give it as --reference or --atlas.")
+    names = sample_names(paths) if len(paths) > 1 else [paths[0].absolute().name]
+    options["genes"] = genes and read_genes(genes)
+    fitted = Atlas.load(atlas) if atlas else _atlas_of(reference, labelling, options) if reference else None
+    with TemporaryFile() as scratch, h5py.File(scratch, "w") as file:
+        if len(paths) == 1:
+            mdata = _read_query(paths[0], "atac" if fitted else "rna", qc)
+        else:
+            queries = (_read_query(path, "atac", qc) for path in paths)
+            samples = zip(names, (each[str(find_modality(each, "atac"))] for each in queries), strict=True)
+            mdata = multimodal({"atac": join_on_disk(samples, "sample", file)})
+            options["batch_key"] = options["batch_key"] or "sample"
+        if fitted:
+            tl.align(mdata, source=None, atlas=fitted, **options)
+        else:
+            tl.align(mdata, labelling.apply(mdata, paths[0]), **options)
+        chosen = named | {"genes": genes, "CellTypist model": labelling.model}
+        title = ", ".join(names) if len(names) <= 4 else f"{len(names)} samples"
+        outputs.write(
+            mdata, {"input": title} | {role: Path(given).absolute().name for role, given in chosen.items() if given}
+        )
 
 
 def build_atlas(path: Path, out: Path, labelling: Labelling, *, qc: bool, force: bool, **options: Any) -> None:
-    _check_writable([out], force)
+    check_writable([out], force)
     mdata = _read(path, "rna", qc)
     atlas = Atlas.fit(mdata, labelling.apply(mdata, path), **options)
     out.parent.mkdir(parents=True, exist_ok=True)
@@ -156,6 +144,13 @@ def build_atlas(path: Path, out: Path, labelling: Labelling, *, qc: bool, force:
 
 def demo(outputs: Outputs) -> None:
     log.info("The demo's data are simulated.")
-    mdata = datasets.simulated_multiome()
+    cells = datasets.simulated_multiome(2400, n_genes=600, n_peaks=1800, n_classes=8)
+    # As in a lab: other cells, in other proportions, with one type that the reference lacks.
+    rna, atac = cells["rna"][:1200], cells["atac"][1200:]
+    rna = rna[~rna.obs["cell_type"].isin(["Type 7", "Type 8"])].copy()
+    atac = atac[(atac.obs["cell_type"] != "Type 1") | (np.arange(atac.n_obs) % 3 == 0)].copy()
+    atac.obs["cell_type"] = atac.obs["cell_type"].astype(str).replace("Type 8", "Type 7").astype("category")
+    mdata = multimodal({"rna": rna, "atac": atac})
+    mdata.uns.update(cells.uns)
     tl.align(mdata)
-    outputs.write(mdata, {"input": "a simulated multiome"})
+    outputs.write(mdata, {"input": "a simulated sample"})

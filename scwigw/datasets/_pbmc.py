@@ -1,11 +1,10 @@
 """The PBMC sample of the paper."""
 
 from os import PathLike
-from pathlib import Path
 
 from mudata import MuData
 
-from .._messages import settings
+from .._inputs import download
 from ..io import read_10x_arc
 
 _URL = "https://cf.10xgenomics.com/samples/cell-arc/1.0.0/pbmc_unsorted_10k"
@@ -20,24 +19,13 @@ def pbmc_multiome(cache_dir: str | PathLike[str] | None = None, *, base_url: str
     Parameters
     ----------
     cache_dir
-        Where to keep the files; by default the user's cache folder.
+        Where to keep the files; by default `SCWIGW_CACHE`, or else the user's cache folder.
     base_url
         A mirror of the two files.
     """
-    import pooch
-
-    folder = Path(cache_dir or pooch.os_cache("scwigw"))
-    download = pooch.HTTPDownloader(progressbar=not settings.quiet, timeout=30)
-    for name in _FILES:
-        url = f"{base_url.rstrip('/')}/{name}"
-        try:
-            pooch.retrieve(url, known_hash=None, fname=name, path=folder, downloader=download)
-        except OSError as error:
-            raise ConnectionError(
-                f"Could not download {url} ({type(error).__name__}). If this machine is offline, fetch the file "
-                f"elsewhere and put it in {folder}, or try datasets.simulated_multiome()."
-            ) from error
+    urls = (f"{base_url.rstrip('/')}/{name}" for name in _FILES)
+    matrix, _ = (download(url, None, cache_dir, "try datasets.simulated_multiome()") for url in urls)
     try:
-        return read_10x_arc(folder / _FILES[0])
+        return read_10x_arc(matrix)
     except ValueError as error:
-        raise ValueError(f"{error} Delete that file from {folder} to download it again.") from None
+        raise ValueError(f"{error} Delete that file from {matrix.parent} to download it again.") from None

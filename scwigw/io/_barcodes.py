@@ -99,8 +99,10 @@ def read_metrics(path: Path, barcodes: pd.Index) -> pd.DataFrame:
     return _by_cell(counted, rows[rows >= 0], barcodes, path.name)
 
 
-def write_labels(path: Path, labels: pd.Series, confidence: pd.Series) -> None:
+def write_labels(path: Path, table: pd.DataFrame) -> None:
     """A CSV file for Loupe and Seurat. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    table = pd.DataFrame({"barcode": labels.index.to_numpy(object), "label": labels.to_numpy(object)})
-    table = table.apply(lambda column: column.str.replace(_FORMULA_START, r"'\1", regex=True))
-    table.assign(confidence=confidence.to_numpy()).to_csv(path, index=False, float_format="%.3f", lineterminator="\n")
+    texts = table.select_dtypes(exclude="number").astype(object).astype("string")
+    table = table.assign(
+        **{name: column.str.replace(_FORMULA_START, r"'\1", regex=True) for name, column in texts.items()}
+    )
+    table.to_csv(path, index=False, float_format="%.3f", lineterminator="\n")

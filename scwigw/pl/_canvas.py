@@ -6,10 +6,12 @@ from typing import Any, TypeVar
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from .._store import UNKNOWN, StoredResult
 
 Drawn = TypeVar("Drawn")
+_LEGEND_ROWS = 24
 BLUE, ORANGE, GREY = "#2a6fb0", "#e08a2e", "#b0b0b0"
 
 
@@ -20,6 +22,21 @@ def canvas(ax: Axes | None, width: float = 5.5, height: float = 4) -> Axes:
         ax = plt.subplots(figsize=(width, height), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def panels(ax: Any, count: int, size: tuple[float, float]) -> list[Axes]:
+    if ax is None:
+        from matplotlib import pyplot as plt
+
+        ax = plt.subplots(1, count, figsize=size, layout="constrained")[1]
+    if len(given := np.ravel(np.asarray(ax, dtype=object))) != count:
+        raise ValueError(f"`ax` must hold {count} axes, one for each panel; got {len(given)}.")
+    return [canvas(axes) for axes in given]
+
+
+def text_width(names: Iterable[object]) -> float:
+    """Of the longest name, in inches of small type."""
+    return 0.072 * max(map(len, map(str, names)), default=0)
 
 
 def finish(drawn: Drawn, given: Any, show: bool | None) -> Drawn | None:
@@ -45,7 +62,7 @@ def palette(names: Iterable[str], stored: Any = None) -> dict[str, Any]:
     """The stored colours if they fit, else distinct ones."""
     names = list(names)
     if stored is not None and len(stored) == len(names):
-        return dict(zip(names, stored, strict=True))
+        return dict(zip(names, stored, strict=True)) | ({UNKNOWN: GREY} if UNKNOWN in names else {})
     paired = [colormaps["tab20"](k) for k in (*range(0, 20, 2), *range(1, 20, 2)) if k not in (14, 15)]  # no greys
     colors = paired if len(names) <= len(paired) else colormaps["turbo"](np.arange(len(names)) * 0.618 % 1)
     return {name: GREY if name == UNKNOWN else tuple(color) for name, color in zip(names, colors, strict=False)}
@@ -53,3 +70,23 @@ def palette(names: Iterable[str], stored: Any = None) -> dict[str, Any]:
 
 def label_palette(stored: StoredResult) -> dict[str, Any]:
     return palette(stored.labels.cat.categories, stored.colors)
+
+
+def legend_width(names: Iterable[str]) -> float:
+    names = list(names)
+    return (0.7 + text_width([*names, "reference cells"])) * -(-(len(names) + 2) // _LEGEND_ROWS)
+
+
+def draw_legend(axes: Axes, entries: list[tuple[str, str, Any]]) -> None:
+    handles = [Line2D([], [], linestyle="", marker=marker, color=tone) for _, marker, tone in entries]
+    names, columns = literal(entry[0] for entry in entries), -(-len(entries) // _LEGEND_ROWS)
+    axes.legend(
+        handles,
+        names,
+        frameon=False,
+        fontsize="small",
+        ncols=columns,
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+        labelspacing=0.3,
+    )

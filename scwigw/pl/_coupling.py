@@ -7,7 +7,7 @@ from mudata import MuData
 
 from .._numerics import bounded_sample, cluster, one_hot
 from .._store import StoredResult
-from ._canvas import BLUE, canvas, finish, list_height, literal
+from ._canvas import BLUE, canvas, finish, list_height, literal, text_width
 
 _UNLABELLED_ROWS = 20
 
@@ -27,9 +27,8 @@ def coupling(
     if "classes" in stored.record:
         groups, names = np.asarray(stored.record["source_classes"]), literal(stored.names("classes"))
     else:
-        reference, rows = stored.coupled_reference()
         groups = np.unique(
-            cluster(stored.embedding(reference)[rows], _UNLABELLED_ROWS, np.random.default_rng(0)), return_inverse=True
+            cluster(stored.reference_cells()[0], _UNLABELLED_ROWS, np.random.default_rng(0)), return_inverse=True
         )[1]
         names = [f"cluster {code + 1}" for code in range(groups.max() + 1)]
     masses = stored.plan._restricted(columns[bounded_sample(len(columns), max_cells, 0)]).push(
@@ -37,7 +36,7 @@ def coupling(
     )
     masses = masses[np.lexsort((-masses.max(axis=1), masses.argmax(axis=1)))]
 
-    axes = canvas(ax, 7, list_height(len(names)))
+    axes = canvas(ax, 6 + text_width(names), list_height(len(names)))
     image = axes.imshow(masses.T, aspect="auto", cmap="Blues", vmin=0, vmax=1, interpolation="nearest")
     axes.figure.colorbar(image, ax=axes, label="share of the cell's mass")
     axes.set_yticks(range(len(names)), names)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 from mudata import MuData
 
-from ._canvas import BLUE, GREY, canvas, finish
+from ._canvas import BLUE, GREY, finish, panels
 
 _TITLES = {
     "genes": "detected genes",
@@ -23,15 +23,10 @@ def qc(data: AnnData | MuData, *, ax: Sequence[Axes] | None = None, show: bool |
     """Each metric of :func:`scwigw.pp.qc` before the filter, with its thresholds. `ax` takes five axes."""
     if "rules" not in data.uns.get("qc", {}):
         raise ValueError("There are no quality metrics in .uns['qc']; run scwigw.pp.qc first.")
-    if ax is None:
-        from matplotlib import pyplot as plt
-
-        panels = list(plt.subplots(1, len(_TITLES), figsize=(13, 2.8), layout="constrained")[1])
-    elif len(panels := list(np.ravel(np.asarray(ax, dtype=object)))) != len(_TITLES):
-        raise ValueError(f"`ax` must hold {len(_TITLES)} axes, one for each metric; got {len(panels)}.")
+    drawn = panels(ax, len(_TITLES), (13, 2.8))
     rules, cells = data.uns["qc"]["rules"], data.uns["qc"]["cells"]
-    for axes, (metric, title) in zip(panels, _TITLES.items(), strict=True):
-        canvas(axes).set(xlabel=title, yticks=[])
+    for axes, (metric, title) in zip(drawn, _TITLES.items(), strict=True):
+        axes.set(xlabel=title, yticks=[])
         judged, own = cells[cells[metric].notna()], rules[rules["metric"] == metric]
         if judged.empty:
             axes.set(xticks=[], title="could not be judged")
@@ -43,10 +38,10 @@ def qc(data: AnnData | MuData, *, ax: Sequence[Axes] | None = None, show: bool |
             axes.set_xscale("log")
             axes.xaxis.set_minor_formatter(NullFormatter())
         parts = [values[judged["passed"]], values[~judged["passed"]]]
-        axes.hist(parts, bins, stacked=True, color=[BLUE, GREY], label=["passed", "failed any rule"])
+        axes.hist(parts, list(bins), stacked=True, color=[BLUE, GREY], label=["passed", "failed any rule"])
         for threshold in own["threshold"]:
             axes.axvline(threshold, color="black", linestyle="--", linewidth=1)
         axes.set_title(f"{own['failed'].sum():,} failed")
-    if drawn := [axes for axes in panels if axes.patches]:
-        drawn[-1].legend(frameon=False, fontsize="small")
-    return finish(panels, ax, show)
+    if filled := [axes for axes in drawn if axes.patches]:
+        filled[-1].legend(frameon=False, fontsize="small")
+    return finish(drawn, ax, show)

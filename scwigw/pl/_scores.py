@@ -8,7 +8,7 @@ from mudata import MuData
 from .. import metrics as measures
 from .._inputs import require_column
 from .._store import SCORE_NAMES, StoredResult, partner_ranks, scored_labels, scored_pairs
-from ._canvas import BLUE, GREY, canvas, finish, list_height, literal
+from ._canvas import BLUE, GREY, canvas, finish, list_height, literal, text_width
 
 _MOST_ANNOTATED = 20
 
@@ -33,7 +33,7 @@ def confusion(
     counts = counts.loc[[name for name in order if counts.loc[name].any()], order]
     shares = counts.to_numpy() / counts.to_numpy().sum(axis=1, keepdims=True)
 
-    axes = canvas(ax, 3.5 + 0.4 * len(order), 2.5 + 0.35 * len(counts))
+    axes = canvas(ax, 2.5 + text_width(order) + 0.4 * len(order), 1.5 + text_width(order) + 0.35 * len(counts))
     axes.figure.colorbar(
         axes.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto"), ax=axes, label="share of the true cell type"
     )
@@ -43,7 +43,14 @@ def confusion(
             axes.text(
                 column, row, f"{counts.iat[row, column]:,}", ha="center", va="center", fontsize="x-small", color=tone
             )
-    axes.set_xticks(range(len(order)), literal(order), rotation=45, ha="right", rotation_mode="anchor")
+    axes.set_xticks(
+        range(len(order)),
+        literal(order),
+        rotation=45 if len(order) <= _MOST_ANNOTATED else 90,
+        ha="right",
+        va="center",
+        rotation_mode="anchor",
+    )
     axes.set_yticks(range(len(counts)), literal(counts.index))
     axes.set(xlabel="label", ylabel="truth", title="Confusion (cells)")
     return finish(axes, ax, show)

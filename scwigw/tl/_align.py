@@ -1,6 +1,7 @@
 """The main job."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -24,11 +25,13 @@ from ._arguments import (
     checked_atlas,
     given_proportions,
     load_genes,
+    query_batches,
     take_inputs,
 )
-from ._doubts import doubts_in_words
+from ._doubts import advice_on_inputs, doubts_in_words
 from ._evaluate import automatic_scores
 from ._evidence import could_link_genes, find_activity, gather
+from ._markers import marker_tables
 from ._record import build_result, diagnostics, proportions_origin, settings_record
 
 Data = TypeVar("Data", AnnData, MuData)
@@ -36,7 +39,7 @@ Data = TypeVar("Data", AnnData, MuData)
 
 def align(
     data: Data,
-    label_key: str | None = None,
+    label_key: str | Sequence[str] | None = None,
     *,
     source: str | None = "rna",
     target: str = "atac",
@@ -45,6 +48,7 @@ def align(
     use_rep: PerModality = None,
     prior: Literal["auto", "genes", "pairs"] | None = "auto",
     genes: GeneSource = None,
+    batch_key: str | None = None,
     proportions: Proportions = "auto",
     preset: Literal["paper"] | None = None,
     min_confidence: float | None = None,
@@ -62,7 +66,8 @@ def align(
     data
         A MuData with both modalities. With an `atlas`, the query's AnnData is enough.
     label_key
-        The reference's `.obs` column of cell types. `None` takes `"cell_type"` if it is there.
+        The reference's `.obs` column of cell types. `None` takes `"cell_type"` if it is there. A list of columns
+        gives levels, from coarse to fine, each inside the one before.
     source, target
         The modalities of the reference and of the query. Usual other names (`"GEX"`, `"peaks"`) are found too.
     mode
@@ -78,8 +83,11 @@ def align(
         genes and takes nothing else. `"pairs"` declares that equal barcodes are the same cell. `None` leaves
         geometry alone.
     genes
-        Gene coordinates (a BED, GTF or GFF file, plain or gzipped, or a DataFrame), or gene activity (an AnnData,
-        a DataFrame of cells by genes, or a modality's name). By default they are looked for in `data`.
+        The query's genome build (`"hg38"`, `"hg19"`, `"mm10"` or `"mm39"`), whose GENCODE annotation is downloaded
+        once. Or gene coordinates (a GTF, GFF or BED file, or a DataFrame), or gene activity (an AnnData, a DataFrame
+        of cells by genes, or a modality's name). By default they are looked for in `data`.
+    batch_key
+        The query's `.obs` column of samples. Their differences are removed, and each gets proportions of its own.
     proportions
         The proportions of the cell types in the query. `"auto"` estimates them from evidence, and without any
         starts from the reference's. `"source"` (the reference's), `"uniform"` or `{cell type: proportion}` fix them,
@@ -87,7 +95,7 @@ def align(
     preset
         `"paper"` runs the paper's preprocessing, start and solver exactly.
     min_confidence
-        Cells below this confidence are labelled `"Unknown"`.
+        Cells below this confidence are labelled `"Unknown"`. With levels, they first fall back on a coarser label.
     layer
         The layer of counts, for all modalities or for each. By default `.X`, a counts layer and `.raw` are tried.
     n_comps
@@ -108,6 +116,7 @@ def align(
 
     - query `.obs["wigw_label"]` and `.obs["wigw_confidence"]`;
     - query `.obs["wigw_novelty"]`, from 0 to 1: how unlike every cell type of the reference a cell is;
+    - with levels, query `.obs["wigw_<level>"]` and `.obs["wigw_<level>_confidence"]`: the best call at each;
     - query `.obsm["wigw_proba"]`, cells by the cell types in `.uns["wigw"]["classes"]`;
     - `.obsm["X_wigw"]` of both modalities, one embedding;
     - `.obsp["wigw"]` in cell mode: for each query cell (column), its ten strongest reference cells (rows);
@@ -137,6 +146,7 @@ def align(
         None if paper else prior,
     )
     check_against_reference(inputs, reference, prior, proportions, paper)
+    batches = query_batches(data, inputs.query, batch_key, paper)
     need_genes, genes = prior == "genes" or genes is not None, load_genes(genes, data, inputs.query) if prior else None
     fitting: dict[str, Any] = {"paper": paper, "n_comps": n_comps, "seed": int(seed)}
 
@@ -144,16 +154,19 @@ def align(
         # Labelled cells become an atlas.
         if inputs.reference:
             with_genes = prior is not None and (need_genes or genes is not None or could_link_genes(inputs))
-            reference = fit_reference(inputs.reference, inputs.annotation, reference, with_genes=with_genes, **fitting)
+            reference = fit_reference(
+                inputs.reference, inputs.annotation, reference, with_genes=with_genes, batch_key=batch_key, **fitting
+            )
         assert reference is not None
         activity = find_activity(genes, reference.cells, inputs, required=need_genes) if prior else None
         cells, given = reference_cells(reference, paper=paper), given_proportions(proportions, reference.cells)
+        advice = advice_on_inputs(inputs.query, reference, activity, prior, batch_key)
 
         # Embed the query.
-        query = embed_query(reference, inputs.query, **fitting)
+        query = embed_query(reference, inputs.query, batches, **fitting)
 
         # Gather the evidence.
-        gene_data, pairs, used = gather(reference, inputs, query, activity, prior)
+        gene_data, pairs, used = gather(reference, inputs, query, activity, prior, seed)
         evidence = None if paper else weigh_evidence(cells, query.cells, gene_data, pairs, given, seed)
 
         # Couple, and label.
@@ -165,14 +178,24 @@ def align(
         calls = call_cells(coupling.probabilities, evidence)
 
         # Store.
-        chosen = {"preset": preset, "prior": prior or "none", "min_confidence": min_confidence, "n_comps": n_comps}
+        chosen = {
+            "preset": preset,
+            "prior": prior or "none",
+            "min_confidence": min_confidence,
+            "n_comps": n_comps,
+            "batch_key": batch_key,
+        }
         record: dict[str, Any] = {
             "settings": settings_record(chosen | {"random_state": int(seed)}, solver, reference, inputs),
             "evidence": used,
             "proportions_origin": proportions_origin(proportions, paper, bool(gene_data or pairs)),
             "diagnostics": diagnostics(coupling, evidence),
-            "warnings": np.array(doubts_in_words(evidence, coupling, calls, reference.cells.type_names), dtype=object),
+            "warnings": np.array(
+                advice + doubts_in_words(evidence, coupling, calls, reference.cells.type_names), dtype=object
+            ),
         }
+        if activity and gene_data and len(reference.cells.order):
+            record |= marker_tables(reference.cells, activity, query.usable, calls)
         result = build_result(inputs, reference, query.usable, coupling, calls, record)
         result.record.update(automatic_scores(data, result))
     # Before the write, so that a warning turned into an error leaves the object as it was.

@@ -1,6 +1,6 @@
 """The arguments of `align`, checked against the data before any work is done."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from os import PathLike
@@ -23,7 +23,9 @@ from .._inputs import (
     check_choice,
     find_column,
     find_modality,
+    label_keys,
     read_annotation,
+    read_batches,
     require_column,
     require_modality,
 )
@@ -84,7 +86,7 @@ def check_options(
 
 def take_inputs(
     data: AnnData | MuData,
-    label_key: str | None,
+    label_key: str | Sequence[str] | None,
     names: tuple[str | None, str],
     mode: str | None,
     atlas: Reference | None,
@@ -102,13 +104,16 @@ def take_inputs(
         # Gene intervals overlap peaks, so expression would pass for accessibility.
         raise ValueError(f"The features of {query_name!r} are the atlas's genes; pass the ATAC cells as the query.")
 
-    key = label_key or (atlas and atlas.label_key) or DEFAULT_LABEL_KEY
+    keys = label_keys(label_key) or (list(atlas.levels) if atlas else [DEFAULT_LABEL_KEY])
+    key = keys[-1]
     rna = None if rna_name is None else Modality.of(data, rna_name, use_rep, layer)
     column = rna and find_column(data, rna_name, key)
     # An atlas brings the reference cells, unless cell mode is asked for and the object has labelled ones of its own.
     if atlas and not (mode == "cell" and column is not None and names[0]):
-        if key != atlas.label_key:
-            raise ValueError(f"The atlas holds the labels {atlas.label_key!r}, not {key!r}; leave out `label_key`.")
+        if keys not in (list(atlas.levels), [atlas.label_key]):
+            raise ValueError(
+                f"The atlas holds the labels {listed(atlas.levels)}, not {listed(keys)}; leave out `label_key`."
+            )
         return Inputs(query, None, None, mode or "prototype", rna and rna.adata.var)
 
     assert rna is not None
@@ -116,7 +121,11 @@ def take_inputs(
     if mode == "prototype" and column is None:
         raise ValueError(f"Prototype mode needs labels, and {rna_name!r} has no {key!r}; pass `label_key`.")
     check_cells(rna.adata, rna.name, FEWEST_CELLS)
-    annotation = None if column is None else read_annotation(rna.adata, column, key)
+    annotation = (
+        None
+        if column is None
+        else read_annotation(rna.adata, {each: require_column(data, rna_name, each) for each in keys})
+    )
     mode, cells = mode or ("prototype" if annotation else "cell"), rna.adata.obs_names.append(query.adata.obs_names)
     if atlas is None:
         rna.check()
@@ -176,6 +185,12 @@ def check_against_reference(
         values = np.array(list(proportions.values()), dtype=float)
         if not (np.isfinite(values).all() and (values >= 0).all() and values.sum() > 0):
             raise ValueError("`proportions` must be zero or more, and not all zero.")
+
+
+def query_batches(data: AnnData | MuData, query: Modality, batch_key: str | None, paper: bool) -> np.ndarray | None:
+    if batch_key is not None and paper:
+        raise ValueError('preset="paper" corrects no batches; leave out `batch_key` or the preset.')
+    return None if batch_key is None else read_batches(require_column(data, query.name, batch_key), batch_key)
 
 
 def given_proportions(proportions: Proportions, cells: LabelledCells) -> np.ndarray | None:

@@ -12,10 +12,11 @@ from scipy import sparse
 
 from .._embed import log_normalise
 from .._genome import describe, same_genes
-from .._inputs import MOST_TYPES, as_labels, check_key, find_counts, require_column
+from .._inputs import MOST_TYPES, as_labels, check_key, find_column, find_counts, read_embedding, require_column
 from .._messages import listed, log
 from .._numerics import one_hot, refuse_dense
-from .._store import StoredResult, put
+from .._store import StoredResult
+from ._place import place_on_map
 
 
 def transfer(
@@ -37,17 +38,20 @@ def transfer(
     data
         An object that :func:`align` has run on.
     column
-        The reference's `.obs` column. Make whole numbers categorical if they name clusters.
+        The reference's `.obs` column. Make whole numbers categorical if they name clusters. Or an `.obsm` entry such
+        as `"X_umap"`: each query cell then lands among its nearest reference cells of its own label, in either mode.
     reference
         The reference cells, if `data` was aligned to an atlas.
     key
         The `key_added` of :func:`align`.
     key_added
-        The name of the new column; by default `wigw_<column>`.
+        The name of the new column; by default `wigw_<column>`, which the next :func:`align` removes.
 
     Returns
     -------
-    Nothing. It writes query `.obs["wigw_<column>"]`, and for categories `.obs["wigw_<column>_confidence"]`: the
+    Nothing. For `"X_umap"` it writes query `.obsm["X_wigw_umap"]`.
+
+    For a column it writes query `.obs["wigw_<column>"]`, and for categories `.obs["wigw_<column>_confidence"]`: the
     winner's share of the label's mass, times the cell's own confidence.
 
     Examples
@@ -60,9 +64,16 @@ def transfer(
     """
     stored, name = StoredResult.of(data, key), key_added or f"{key}_{column}".replace("/", "_")
     check_key("key_added", name)
-    if name in (f"{key}_label", f"{key}_confidence") and key_added is None:
+    if name in (f"{key}_label", f"{key}_confidence", f"{key}_novelty") and key_added is None:
         raise ValueError(f"This would replace .obs[{name!r}] of the alignment; pass another name as `key_added`.")
     reference_data, rows = stored.coupled_reference(reference)
+    if (
+        column in reference_data.obsm
+        and find_column(data if reference is None else reference_data, stored.record["source"], column) is None
+    ):
+        coordinates = read_embedding(reference_data, "the reference", column)[rows]
+        name = key_added or f"X_{key}_{column.removeprefix('X_')}".replace("/", "_")
+        return stored.add({name: place_on_map(stored, coordinates)}, "obsm", derived=key_added is None)
     values = require_column(data if reference is None else reference_data, stored.record["source"], column)
     if stored.record["mode"] == "prototype" and column != stored.record["label_key"]:
         warnings.warn(
@@ -91,7 +102,7 @@ def transfer(
             else 1 - stored.record["diagnostics"].get("disagreement", 0)
         )
         confidence = np.minimum(masses.max(axis=1) * own, 1).astype(np.float32)
-    put([(stored.query, "obs", name, carried), (stored.query, "obs", f"{name}_confidence", confidence)])
+    stored.add({name: carried, f"{name}_confidence": confidence}, "obs", derived=key_added is None)
 
 
 def impute(
@@ -171,7 +182,7 @@ def _within_label(stored: StoredResult, members: np.ndarray) -> np.ndarray:
     """Each query cell's share of mass in each category, among the reference cells of its most probable cell type."""
     if "classes" not in stored.record:
         return np.nan_to_num(_push(stored, members))
-    columns, best = stored.places("target"), stored.probabilities.argmax(axis=1)
+    columns, best = stored.places("target"), stored.best_types
     plan, masses = stored.plan, np.zeros((len(columns), members.shape[1]))
     for code in np.unique(best[columns >= 0]):
         cells, inside = (best == code) & (columns >= 0), np.asarray(stored.record["source_classes"]) == code

@@ -2,7 +2,11 @@
 
 import numpy as np
 
+from .._atlas import Reference
+from .._embed import Modality
+from .._genome import Activity, describe, located
 from .._labels import Calls, Coupling, Evidence
+from .._messages import log
 
 _MUCH_DISAGREEMENT = 0.2
 # Fewer novel cells than this share, or this number, are strays and doublets.
@@ -50,4 +54,24 @@ def doubts_in_words(evidence: Evidence | None, coupling: Coupling, calls: Calls,
         )
     if not coupling.converged:
         messages.append(f"The solver {coupling.message}; allow it more iterations through `solver`.")
+    return messages
+
+
+def advice_on_inputs(
+    query: Modality, reference: Reference, activity: Activity | None, prior: str | None, batch_key: str | None
+) -> list[str]:
+    """What would help most, and is known before the query is embedded. It is logged at once."""
+    messages, has_pairs = [], reference.paired and (reference.paired.partners >= 0).any()
+    if prior == "auto" and not (activity or has_pairs) and located(describe(query.adata.var[:500])) > 0.5:
+        messages.append(
+            "There is no evidence to name the cells by, so their labels may be wrong. Pass the genome build of the "
+            "peaks as `genes` (hg38, hg19, mm10 or mm39), or a GTF file."
+        )
+    if batch_key is None and query.has_merged_peaks:
+        messages.append(
+            "Many peaks overlap, as when samples with peaks of their own are joined. They were merged, but the "
+            "samples will still differ; name their column as `batch_key`."
+        )
+    for message in messages:
+        log.info(message)
     return messages

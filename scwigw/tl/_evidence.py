@@ -1,6 +1,6 @@
 """Gathering the evidence that the user's objects offer."""
 
-from functools import partial
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,10 @@ from anndata import AnnData
 from .._atlas import EmbeddedQuery, LabelledCells, Reference, atlas_pairs, declared_pairs
 from .._genome import FEWEST_GENES, Activity, from_annotations, from_coordinates, from_matrix
 from .._inputs import FEWEST_CELLS, NoCountsError
-from .._labels import GeneData, Pairs, Profiles, Scores, score
+from .._labels import GeneData, Pairs
 from .._messages import listed, log
 from ._arguments import Inputs
+from ._gene_scores import score_batches
 
 
 def find_activity(
@@ -38,7 +39,7 @@ def find_activity(
     shortfall = f"{activity.n_genes} of the reference's {len(cells.genes):,} genes could be linked to the query"
     if required:
         remedy = (
-            "Pass a BED or GTF file as `genes`."
+            "Pass a BED or GTF file as `genes`, or a genome build such as 'hg38'."
             if genes is None
             else (
                 f"Check that `genes` is of the same species and genome, and names genes as the reference does "
@@ -51,26 +52,13 @@ def find_activity(
     return None
 
 
-def _score(activity: Activity, cells: LabelledCells, used: np.ndarray, sample: np.ndarray) -> GeneData:
-    """`used` are the query's rows that take part, and `sample` indexes those."""
-    values = activity.read(used[sample])
-    totals = np.bincount(values.indices, values.data, values.shape[1])
-    if not (totals @ activity.links.weights).any():
-        raise ValueError("No query cell has counts in any linked gene; check `genes`, or pass prior=None.")
-    profiles = Profiles.fit(cells.expression, *activity.links, totals)
-    if len(sample) == len(used):
-        return GeneData(profiles, values, score(profiles.loadings, values))
-    parts = zip(*activity.map(partial(score, profiles.loadings)), strict=True)
-    return GeneData(profiles, values, Scores(*(np.concatenate(part)[activity.locate(used)] for part in parts)))
-
-
 def could_link_genes(inputs: Inputs) -> bool:
     return inputs.query.adata.n_vars > 0 and inputs.gene_var is not None and len(inputs.gene_var) >= FEWEST_GENES
 
 
 def gather(
-    reference: Reference, inputs: Inputs, query: EmbeddedQuery, activity: Activity | None, prior: str | None
-) -> tuple[GeneData | None, Pairs | None, dict[str, Any]]:
+    reference: Reference, inputs: Inputs, query: EmbeddedQuery, activity: Activity | None, prior: str | None, seed: int
+) -> tuple[Iterator[GeneData] | None, Pairs | None, dict[str, Any]]:
     """The gene scores and the pairs, and an account of them for the record."""
     names = inputs.query.adata.obs_names[query.usable]
     pairs = atlas_pairs(reference, query) if prior in ("auto", "pairs") else None
@@ -80,7 +68,7 @@ def gather(
         activity = None  # so few cells have no mean to score them against
     account = _account(activity, pairs, names)
     log.info(f"Evidence: {account['summary']}.")
-    genes = _score(activity, reference.cells, np.flatnonzero(query.usable), query.cells.sample) if activity else None
+    genes = score_batches(activity, reference.cells, query, inputs.query, seed) if activity else None
     return genes, pairs, account
 
 

@@ -10,11 +10,11 @@ import pandas as pd
 from .._atlas import LabelledCells, Reference
 from .._labels import Calls, Coupling, Evidence
 from .._messages import log
-from .._store import UNKNOWN, Alignment, Labels
+from .._store import Alignment
 from ._arguments import Inputs, Proportions
+from ._labels import name_cells, spread
 
 _TOP_K = 10
-_GREY = "#b0b0b0"
 
 
 def build_result(
@@ -22,6 +22,7 @@ def build_result(
 ) -> Alignment:
     """`record` holds the settings and the evidence so far, and `usable` the query cells that have counts."""
     cells, names, in_object = reference.cells, inputs.query.adata.obs_names.to_numpy(object), inputs.reference
+    reference_embedding = coupling.reference_map(cells.embedding).astype(np.float32)
     record = record | {
         "version": version("scwigw"),
         "mode": inputs.mode,
@@ -32,47 +33,26 @@ def build_result(
         "target_names": names[usable],
         "source_left_out": cells.names[~cells.used],
         "target_left_out": names[~usable],
+        "source_embedding": reference_embedding[cells.used],
         "history": dict(coupling.history),
     }
     labels = None
     if len(cells.type_names):
-        labels = _labels(calls, reference, usable, record["settings"].get("min_confidence", 0))
+        labels = name_cells(calls, reference, usable, record["settings"].get("min_confidence", 0))
         record["label_key"], record["classes"] = reference.label_key, cells.type_names[cells.order]
         record["source_classes"] = np.argsort(cells.order)[cells.cell_types[cells.used]]
         record["proportions"] = _proportions(coupling, calls, cells)
+    if reference.levels.shape[1] > 1:
+        levels = reference.levels.iloc[cells.order]
+        record["levels"] = {"keys": levels.columns.to_numpy(object), "names": levels.to_numpy(object)}
     return Alignment(
         record,
         coupling.plan,
         labels,
-        query_embedding=_spread(coupling.query_embedding, usable, 0),
-        reference_embedding=coupling.reference_map(cells.embedding).astype(np.float32) if in_object else None,
+        query_embedding=spread(coupling.query_embedding, usable, 0),
+        reference_embedding=reference_embedding if in_object else None,
         top=coupling.plan.top_k(_TOP_K) if in_object and inputs.mode == "cell" else None,
     )
-
-
-def _labels(calls: Calls, reference: Reference, usable: np.ndarray, min_confidence: float) -> Labels:
-    """For all query cells, in the user's order of cell types. A cell without counts is unknown."""
-    order, colors = reference.cells.order, reference.colors
-    names = pd.Index(reference.cells.type_names[order], dtype=object)
-    codes = _spread(np.argsort(order)[calls.cell_types], usable, -1)
-    confidence = _spread(np.clip(calls.confidence, 0, 1), usable, 0)
-    probabilities = _spread(calls.probabilities[:, order], usable, 1 / len(names))
-    novelty = None if calls.novelty is None else _spread(calls.novelty, usable, 0)
-    if (unknown := ~usable | (confidence < min_confidence)).any():
-        if UNKNOWN not in names:
-            names = names.append(pd.Index([UNKNOWN], dtype=object))
-            colors = np.append(colors, _GREY) if len(colors) else colors
-        codes[unknown] = names.get_loc(UNKNOWN)
-    return Labels(pd.Categorical.from_codes(codes, names), confidence, probabilities, novelty, colors.astype(object))
-
-
-def _spread(values: np.ndarray, usable: np.ndarray, fill: float) -> np.ndarray:
-    """Values of the usable cells, with `fill` for the others."""
-    if usable.all():
-        return values
-    whole = np.full((len(usable), *values.shape[1:]), fill, dtype=values.dtype)
-    whole[usable] = values
-    return whole
 
 
 def _proportions(coupling: Coupling, calls: Calls, cells: LabelledCells) -> pd.DataFrame:

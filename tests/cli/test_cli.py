@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from scwigw import get
-from scwigw.cli import _commands, main
+from scwigw.cli import _commands, _outputs, main
 
 from ..helpers import gene_table, joined, metrics_table, read_real, renamed, write_arc_h5
 
@@ -40,7 +40,7 @@ def agreement(truth, folder="out"):
     labels = pd.read_csv(f"{folder}/labels.csv", index_col=0)
     assert (labels.index.name, list(labels), list(labels.index)) == (
         "barcode",
-        ["label", "confidence"],
+        ["label", "confidence", "runner_up", "novelty"],
         list(truth.index),
     )
     return (labels["label"] == truth.astype(str)).mean()
@@ -50,7 +50,7 @@ def test_the_demo_runs_as_a_program_and_says_that_it_is_simulated(tmp_path):
     subprocess.run([sys.executable, "-m", "scwigw", "demo", "--out", "out"], cwd=tmp_path, check=True)
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["aligned.h5mu", "labels.csv", "report.html"]
-    assert page.index("are simulated") < page.index("look sound") < page.index("<img")
+    assert page.index("are simulated") < page.index("resemble nothing") < page.index("<img")
     assert all(source.startswith("data:") for source in re.findall(r'(?:src|href)="([^"]*)', page))
 
 
@@ -130,7 +130,7 @@ def test_nothing_is_overwritten_without_force_or_by_a_failed_run(run, small, tmp
     def full_disk(*_):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(_commands, "write_labels", full_disk)
+    monkeypatch.setattr(_outputs, "write_labels", full_disk)
     run("align atac.h5ad --reference rna.h5ad --out out --force", status=1)
     assert [path.read_text() for path in (tmp_path / "out").iterdir()] == ["old"]
 
@@ -152,3 +152,32 @@ def test_real_pbmc_cells_go_through_celltypist(run, real_data):
     labels = pd.read_csv("out/labels.csv")
     assert len(labels) == 100
     assert "CD14 monocytes" in set(labels["label"])
+
+
+def test_several_inputs_are_joined_and_keep_their_own_barcodes(run, small, mdata, tmp_path):
+    rna = mdata["rna"][:300].copy()
+    rna.obs["lineage"] = np.where(rna.obs["cell_type"].isin(["Type 1", "Type 2"]), "first", "second")
+    rna.write_h5ad("rna.h5ad")
+    for name, cells in {"a": slice(300, 420), "b": slice(380, 500)}.items():
+        write_arc_h5(tmp_path / name / "outs/filtered_peak_bc_matrix.h5", rna[:120, :0], renamed(mdata["atac"][cells]))
+    run("align a/outs b/outs --reference rna.h5ad --label-key lineage --label-key cell_type --out out")
+    labels, saved = pd.read_csv("out/labels.csv"), mudata.read_h5mu("out/aligned.h5mu")["atac"]
+    assert list(labels)[3:7] == ["runner_up", "novelty", "sample", "lineage"]
+    assert labels.groupby("sample")["barcode"].agg(list).to_dict() == {
+        name: [f"query-{k}" for k in range(120)] for name in "ab"
+    }
+    assert (labels["label"][:120].to_numpy() == small[:120].to_numpy()).mean() > 0.95
+    assert saved.X.sum() == mdata["atac"][300:420].X.sum() + mdata["atac"][380:].X.sum()
+    assert "The samples" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+
+
+def test_the_last_line_says_when_not_to_rely_on_a_run(run, small, mdata):
+    genes = gene_table(mdata["rna"])
+    genes.assign(name=np.random.default_rng(0).permutation(genes["name"])).to_csv("genes.csv", index=False)
+    assert "Do not rely" in run("align atac.h5ad --reference rna.h5ad --genes genes.csv --out out -q").splitlines()[-1]
+
+
+def test_celltypist_can_keep_its_own_types(run, real_data):
+    counts, model = real_data / "pbmc10k_100_cells_counts.h5mu", real_data / "Immune_All_Low.pkl"
+    run("align --out out --keep-types --prior pairs", counts, "--celltypist", model)
+    assert "Classical monocytes" in set(pd.read_csv("out/labels.csv")["label"])

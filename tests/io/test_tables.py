@@ -108,7 +108,7 @@ def test_a_huge_table_is_refused(file, monkeypatch):
 
 
 def test_written_labels_stay_text_in_a_spreadsheet(tmp_path):
-    labels = pd.Series(["=1+1", "CD4+, naïve", "@x"], index=BARCODES)
-    write_labels(tmp_path / "labels.csv", labels, pd.Series([0.5, 1, 0.12345]))
+    table = pd.DataFrame({"barcode": BARCODES, "label": ["=1+1", "CD4+, naïve", "@x"], "confidence": [0.5, 1, 0.12345]})
+    write_labels(tmp_path / "labels.csv", table)
     lines = (tmp_path / "labels.csv").read_text(encoding="utf-8").splitlines()
     assert lines == ["barcode,label,confidence", "AAC-1,'=1+1,0.500", 'AAG-1,"CD4+, naïve",1.000', "AAT-1,'@x,0.123"]

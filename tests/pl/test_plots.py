@@ -1,9 +1,10 @@
+import muon
 import numpy as np
 import pytest
 from matplotlib import pyplot as plt
 from matplotlib.colors import to_hex
 
-from scwigw import pl, pp, tl
+from scwigw import Atlas, pl, pp, tl
 
 from ..helpers import joined
 
@@ -87,3 +88,28 @@ def test_the_qc_plot_marks_thresholds_and_what_was_not_judged(mdata):
     genes, *_, frip = pl.qc(mdata, show=False)
     assert [line.get_xdata()[0] for line in genes.lines] == [100, 6000]
     assert frip.get_title() == "could not be judged"
+
+
+def test_an_atlas_result_draws_the_references_cells_in_a_panel_for_each_colour(mdata):
+    query = tl.align(mdata["atac"][300:], atlas=Atlas.fit(mdata["rna"][:300]), copy=True)
+    drawn = pl.embedding(query, ["wigw_label", "wigw_novelty"], layout="axes", show=False)
+    assert [[len(points.get_offsets()) for points in ax.collections] for ax in drawn] == [[300, 200]] * 2
+
+
+def test_muon_plots_the_labels_right_after_align(aligned):
+    assert muon.pl.embedding(aligned, "X_wigw", color="atac:wigw_label", show=False).get_legend().texts
+
+
+def test_markers_are_most_open_in_their_own_cell_type(aligned):
+    tables = aligned.uns["wigw"]["markers"]
+    classes = aligned.uns["wigw"]["classes"]
+    assert (classes[tables["expression"].argmax(axis=0)] == tables["cell_types"]).all()
+    assert (classes[tables["activity"].argmax(axis=0)] == tables["cell_types"]).mean() > 0.6
+    assert [len(ax.collections[0].get_offsets()) for ax in pl.markers(aligned, show=False)] == [4 * 12] * 2
+
+
+def test_the_report_is_written_from_python_under_any_key(mdata, tmp_path):
+    tl.align(mdata, key_added="mine", min_confidence=0.97)
+    pl.report(mdata, tmp_path / "report.html", key="mine")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert all(part in page for part in ("<h2>Markers", "<td>Unknown</td>", "runner-up"))

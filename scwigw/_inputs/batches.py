@@ -1,0 +1,47 @@
+"""Columns that say which sample or donor a cell comes from."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._messages import log
+from .labels import as_labels
+
+_MOST_BATCHES = 1000
+_USUAL_KEYS = ("donor_id", "donor", "sample_id", "sample", "batch", "orig.ident")
+
+
+def read_batches(column: pd.Series, key: str) -> np.ndarray | None:
+    """A number for each cell's sample, or None if there is only one."""
+    codes, names = pd.factorize(column)
+    if (codes < 0).any():
+        raise ValueError(f"{np.count_nonzero(codes < 0):,} cells have no {key!r}; give each a sample, or remove them.")
+    if len(names) > min(_MOST_BATCHES, max(len(codes) // 5, 1)):
+        raise ValueError(f"{key!r} has {len(names):,} values for {len(codes):,} cells; name a column of samples.")
+    return codes if len(names) > 1 else None
+
+
+def reference_batches(adata: AnnData, key: str | None) -> np.ndarray | None:
+    """By the column `key` if the reference has it, and else by the first column with a usual name for donors."""
+    for name in (key, *_USUAL_KEYS):
+        if name in adata.obs and 1 < adata.obs[name].nunique() <= min(_MOST_BATCHES, adata.n_obs // 20):
+            log.info(f"Reference: removing the differences between the {adata.obs[name].nunique()} values of {name!r}.")
+            return pd.factorize(adata.obs[name], use_na_sentinel=False)[0]
+    return None
+
+
+def joined_cells(tables: Mapping[str, pd.DataFrame], label: str) -> pd.DataFrame:
+    for name, table in tables.items():
+        if not table.index.is_unique:
+            raise ValueError(f"The sample {name!r} has duplicate barcodes; call .obs_names_make_unique() on it.")
+    obs = pd.concat(tables.values())
+    # A column that some samples lack would otherwise hold mixed types, which cannot be saved.
+    obs = obs.assign(**{name: as_labels(column) for name, column in obs.items() if column.dtype == object})
+    names, barcodes = np.repeat(list(tables), [len(table) for table in tables.values()]), obs.index.to_numpy(object)
+    obs[label] = pd.Categorical(names.astype(object), pd.Index(list(tables), dtype=object))
+    obs["barcode"] = (
+        obs["barcode"].astype(object).where(obs["barcode"].notna(), barcodes) if "barcode" in obs else barcodes
+    )
+    return obs.set_axis(pd.Index(barcodes if obs.index.is_unique else barcodes + "_" + names, dtype=object))

@@ -1,0 +1,88 @@
+"""The three files of a run."""
+
+import os
+import warnings
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+import anndata
+import h5py
+import pandas as pd
+from mudata import MuData
+
+from .._messages import DoubtWarning, log
+from .._store import StoredResult, atomic
+from ..io import write_labels
+from ..pl import judge, render_report
+
+_FILES = ("aligned.h5mu", "labels.csv", "report.html")
+
+
+def check_writable(paths: list[Path], force: bool) -> None:
+    for path in paths:
+        if path.is_dir():
+            raise IsADirectoryError(f"{path} is a folder; move it, or choose another --out.")
+        if path.exists() and not force:
+            raise FileExistsError(f"{path} is already there; pass --force to replace it, or choose another --out.")
+        folder = next(parent for parent in path.absolute().parents if parent.exists())
+        if not (folder.is_dir() and os.access(folder, os.W_OK)):
+            raise PermissionError(f"{folder} is not a folder that can be written to; choose another --out.")
+
+
+@dataclass(frozen=True)
+class Outputs:
+    folder: Path
+    force: bool
+
+    def __post_init__(self) -> None:
+        check_writable([self.folder / name for name in _FILES], self.force)
+
+    def write(self, mdata: MuData, inputs: dict[str, str]) -> None:
+        """No file is replaced until all three are written."""
+        stored = StoredResult.of(mdata, "wigw")
+        page, verdict = render_report(stored, inputs), judge(stored)
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with ExitStack() as stack:
+            aligned, labels, report = (stack.enter_context(atomic(self.folder / name)) for name in _FILES)
+            _write_h5mu(mdata, aligned)
+            write_labels(labels, _label_table(stored))
+            report.write_text(page, encoding="utf-8")
+        done = f"Labelled {stored.query.n_obs:,} cells. Open {self.folder / 'report.html'}."
+        if verdict.level == "bad":
+            warnings.warn(f"{done} {verdict.headline}: too many have a low confidence.", DoubtWarning, stacklevel=1)
+        else:
+            log.info(done)
+
+
+def _write_h5mu(mdata: MuData, path: Path) -> None:
+    """Counts that lie in an HDF5 file are copied across, since anndata would first read them whole."""
+    on_disk = {
+        name: adata.X for name, adata in mdata.mod.items() if isinstance(getattr(adata.X, "group", None), h5py.Group)
+    }
+    for name in on_disk:
+        mdata.mod[name].X = None
+    with anndata.settings.override(allow_write_nullable_strings=True):
+        mdata.write_h5mu(path)
+    with h5py.File(path, "r+") as file:
+        for name, counts in on_disk.items():
+            file["mod"][name].pop("X", None)
+            file.copy(counts.group, file["mod"][name], "X")
+
+
+def _label_table(stored: StoredResult) -> pd.DataFrame:
+    obs, samples = stored.query.obs, stored.samples
+    table = pd.DataFrame(
+        {
+            "label": stored.labels,
+            "confidence": stored.confidence,
+            "runner_up": stored.runner_up,
+            "novelty": stored.novelty,
+        }
+    )
+    table.insert(0, "barcode", obs["barcode"] if samples is not None and "barcode" in obs else obs.index)
+    if samples is not None:
+        table["sample"] = samples
+    for name in stored.record["derived"]["obs"]:
+        table[name.removeprefix("wigw_")] = obs[name]
+    return table

@@ -1,0 +1,58 @@
+"""Joining several inputs on disk, one in memory at a time."""
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import h5py
+import numpy as np
+from anndata import AnnData
+from anndata.io import sparse_dataset, write_elem
+from scipy import sparse
+
+from .._genome import joined_features
+from .._inputs import find_counts, joined_cells
+
+# Cell Ranger gives these names to the output of every sample.
+_NO_NAME = re.compile(r"outs|matrix|(filtered|raw)_\w+_matrix")
+
+
+def sample_names(paths: Sequence[Path]) -> list[str]:
+    """Each path's own name, or else the nearest folder above that tells the samples apart."""
+    parts = [
+        [
+            part
+            for part in (
+                path.absolute().stem if path.is_file() else path.resolve().name,
+                *path.resolve().parent.parts[::-1],
+            )
+            if not _NO_NAME.fullmatch(part)
+        ]
+        for path in paths
+    ]
+    for names in zip(*parts, strict=False):
+        if len(set(names)) == len(paths):
+            return list(names)
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise ValueError("An input is given twice; name each sample once.")
+    return [f"{each[0]}_{number}" for number, each in enumerate(parts, 1)]
+
+
+def join_on_disk(samples: Iterable[tuple[str, AnnData]], label: str, file: h5py.File) -> AnnData:
+    """As `pp.concat`, with the counts in `file`."""
+    cells, features, stored = {}, [], 0
+    for number, (name, adata) in enumerate(samples):
+        counts = find_counts(adata, name, maybe_log=False)
+        write_elem(file, str(number), sparse.vstack(counts.read(), format="csr"))
+        stored += len(file[str(number)]["data"])
+        cells[name] = adata.obs
+        features.append(counts.var)
+    var, matches = joined_features(features)
+    empty = sparse.csr_matrix((0, len(var)), dtype=np.float32)
+    if stored >= 2**31:
+        empty.indices, empty.indptr = empty.indices.astype(np.int64), empty.indptr.astype(np.int64)
+    write_elem(file, "X", empty)
+    for number, match in enumerate(matches):
+        sparse_dataset(file["X"]).append(sparse.csr_matrix(sparse_dataset(file[str(number)]).to_memory() @ match))
+        del file[str(number)]
+    return AnnData(sparse_dataset(file["X"]), joined_cells(cells, label), var)

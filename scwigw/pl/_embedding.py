@@ -1,0 +1,105 @@
+"""The picture of the joint embedding."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from matplotlib.axes import Axes
+from mudata import MuData
+
+from .._inputs import as_labels, check_choice, require_column
+from .._numerics import bounded_sample
+from .._store import StoredResult
+from ._canvas import BLUE, GREY, ORANGE, draw_legend, finish, label_palette, legend_width, literal, palette, panels
+
+
+def embedding(
+    data: AnnData | MuData,
+    color: str | Sequence[str] | None = None,
+    *,
+    layout: Literal["tsne", "axes"] = "tsne",
+    max_cells: int = 1500,
+    key: str = "wigw",
+    ax: Axes | Sequence[Axes] | None = None,
+    show: bool | None = None,
+) -> Any:
+    """Both modalities in the joint embedding: reference cells as pale crosses, query cells as dots.
+
+    Parameters
+    ----------
+    color
+        `"modality"`, or a column of the query's `.obs`; by default the labels. A list gives a panel for each, and
+        `ax` then takes as many axes.
+    layout
+        `"tsne"`, or `"axes"` for the embedding's first two axes.
+    max_cells
+        The most cells drawn of each modality.
+    """
+    check_choice("layout", layout, ("tsne", "axes"))
+    stored, single = StoredResult.of(data, key), color is None or isinstance(color, str)
+    colorings = [_coloring(stored, each) for each in ([color] if isinstance(color, str) or color is None else color)]
+    sides = stored.embedding(stored.query), stored.reference_cells()[0]
+    rows = [bounded_sample(len(side), max_cells, 0) for side in sides]
+    points = _laid_out(np.vstack([side[some] for side, some in zip(sides, rows, strict=True)]), layout)
+    query, reference = np.split(points, [len(rows[0])])
+
+    drawn = panels(ax, len(colorings), (sum(5 + legend_width(each.colors) for each in colorings), 4.8))
+    size, name = float(np.clip(15_000 / len(points), 6, 30)), "t-SNE" if layout == "tsne" else "joint axis"
+    for axes, (title, of_query, of_reference, colors) in zip(drawn, colorings, strict=True):
+        if len(reference):
+            tint = GREY if of_reference is None else [colors.get(each, GREY) for each in of_reference[rows[1]]]
+            axes.scatter(
+                reference[:, 0], reference[:, 1], size, tint, marker="+", linewidths=0.6, alpha=0.4, rasterized=True
+            )
+        tones = [colors.get(each, GREY) for each in of_query[rows[0]]] if colors else of_query[rows[0]]
+        dots = axes.scatter(query[:, 0], query[:, 1], size, tones, linewidths=0, rasterized=True)
+        if colors:
+            shapes = {"query cells": ".", "reference cells": "+"} if len(reference) and title != "modality" else {}
+            draw_legend(
+                axes,
+                [(each, "o", tone) for each, tone in colors.items()] + [(*item, "black") for item in shapes.items()],
+            )
+        else:
+            if title.endswith(("_novelty", "_confidence")):
+                dots.set_clim(0, 1)
+            axes.figure.colorbar(dots, ax=axes, shrink=0.7)
+        axes.set(xticks=[], yticks=[], xlabel=f"{name} 1", ylabel=f"{name} 2", title=literal([title])[0])
+    return finish(drawn[0] if single else drawn, ax, show)
+
+
+class _Coloring(NamedTuple):
+    title: str
+    of_query: np.ndarray
+    of_reference: np.ndarray | None
+    #: Empty for numbers.
+    colors: dict[str, Any]
+
+
+def _coloring(stored: StoredResult, color: str | None) -> _Coloring:
+    record, (points, cell_types) = stored.record, stored.reference_cells()
+    if color == "modality" or (color is None and "classes" not in record):
+        colors = {record["target"]: BLUE} | ({record["source"]: ORANGE} if len(points) else {})
+        return _Coloring(
+            "modality", np.full(stored.query.n_obs, record["target"]), np.full(len(points), record["source"]), colors
+        )
+    if color is None or color == f"{stored.key}_label":
+        return _Coloring("Joint embedding", np.asarray(stored.labels), cell_types, label_palette(stored))
+    column = require_column(stored.data, record["target"], color)
+    if pd.api.types.is_numeric_dtype(column):
+        return _Coloring(color, column.to_numpy(float, na_value=np.nan), None, {})
+    labels, of_reference = as_labels(column), None
+    if (level := color.removeprefix(f"{stored.key}_")) != color and level in stored.levels and len(points):
+        of_reference = stored.levels[level].reindex(cell_types).to_numpy()
+    return _Coloring(
+        color, np.asarray(labels), of_reference, palette(labels.categories, stored.query.uns.get(f"{color}_colors"))
+    )
+
+
+def _laid_out(points: np.ndarray, layout: str) -> np.ndarray:
+    if layout == "axes" or len(points) < 10 or points.shape[1] <= 2:
+        return np.pad(points, ((0, 0), (0, 1)))[:, :2]
+    from sklearn.manifold import TSNE
+
+    return TSNE(perplexity=min(30, len(points) / 4), max_iter=500, angle=0.7, random_state=0).fit_transform(points)

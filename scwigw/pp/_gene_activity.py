@@ -1,0 +1,43 @@
+"""Gene activity, for looking at markers."""
+
+from os import PathLike
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from mudata import MuData
+from scipy import sparse
+
+from .._genome import located_peaks, overlaps, read_genes, with_promoters
+from .._inputs import find_counts, require_modality
+from .._numerics import indicator
+
+
+def gene_activity(
+    query: AnnData | MuData, genes: str | PathLike[str] | pd.DataFrame, *, layer: str | None = None
+) -> AnnData:
+    """Sum each cell's counts in the peaks on each gene, and on the 2 kb before it.
+
+    Parameters
+    ----------
+    query
+        The ATAC cells, or a MuData with a modality `"atac"`. It is not changed.
+    genes
+        A genome build (`"hg38"`, `"hg19"`, `"mm10"`, `"mm39"`) or gene coordinates, as in :func:`scwigw.tl.align`.
+    layer
+        The layer of counts.
+
+    Returns
+    -------
+    A new AnnData of cells by the genes that have a peak, with the query's `.obs` and `.obsm`. The values are sums of
+    counts; normalise them as you would RNA before plotting.
+    """
+    adata = query.mod[require_modality(query, "atac", "query")] if isinstance(query, MuData) else query
+    counts, regions = find_counts(adata, "atac", layer, maybe_log=False), read_genes(genes)
+    codes, names = pd.factorize(regions["name"].where(regions["name"] != "", regions["id"]))
+    by_gene = indicator(np.arange(len(codes)), codes, (len(codes), len(names)))
+    links = (overlaps(located_peaks(counts, regions), with_promoters(regions)) @ by_gene).sign()
+    covered = links.getnnz(axis=0) > 0
+    var = pd.DataFrame(index=pd.Index(names[covered], dtype=object))
+    activity = sparse.vstack(counts.summed(links[:, covered], var).read(), format="csr")
+    return AnnData(activity, adata.obs.copy(), var, obsm={key: value.copy() for key, value in adata.obsm.items()})
