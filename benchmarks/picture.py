@@ -1,21 +1,24 @@
-"""The README's picture: real PBMC ATAC cells, labelled from other cells' RNA and 60 paired cells."""
+"""The README's picture: real marrow ATAC of two donors, labelled from another lab's blood RNA."""
 
+from anndata import read_h5ad
 from matplotlib.figure import Figure
+from mudata import MuData
 
 import scwigw
 
-from . import cases
-from .common import parser, save_figure
+from .common import data_folder, parser, save_figure
 
 
 def main() -> None:
-    options, case = parser(__doc__).parse_args(), cases.pbmc(0, pairs=60)
-    scwigw.tl.align(case.mdata, **case.options)
-    figure = Figure((11, 3.9), layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=[1.15, 1])
-    scwigw.pl.embedding(case.mdata, ax=left.subplots())
-    scwigw.pl.confusion(case.mdata, ax=right.subplots())
-    save_figure(figure, options.out / "pbmc.png")
+    options, folder = parser(__doc__).parse_args(), data_folder()
+    mdata = MuData({"rna": read_h5ad(folder / "blood_rna.h5ad"), "atac": read_h5ad(folder / "marrow_atac.h5ad")})
+    scwigw.tl.align(mdata, "cell_type", genes=folder / "hg19_genes.bed", batch_key="donor")
+    figure = Figure((11, 4.2), layout="constrained")
+    left, right = (part.subplots() for part in figure.subfigures(1, 2, width_ratios=[1.1, 1]))
+    scwigw.pl.embedding(mdata, ["wigw_label", "wigw_novelty"], ax=[left, right])
+    left.set_title("Marrow ATAC, labelled from blood RNA")
+    right.set_title("Novelty: progenitors that blood lacks")
+    save_figure(figure, options.out / "marrow.png")
 
 
 if __name__ == "__main__":
