@@ -13,6 +13,7 @@ from anndata import AnnData
 from mudata import MuData
 
 from .._embed import Modality, PerModality, check_choices
+from .._genome import holds_both_modalities
 from .._inputs import (
     DEFAULT_LABEL_KEY,
     FEWEST_CELLS,
@@ -95,6 +96,8 @@ class Atlas:
                 atac = Modality.of(reference, found, use_rep, layer)
                 check_cells(atac.adata, found, FEWEST_PAIRS)
                 atac.check()
+        elif holds_both_modalities(reference):
+            source, atac = "rna", Modality.of(reference, "atac", use_rep, layer)
         check_choices([source, target], use_rep=use_rep, layer=layer)
         rna = Modality.of(reference, source, use_rep, layer)
         check_cells(rna.adata, source, FEWEST_CELLS)

@@ -11,7 +11,7 @@ import pandas as pd
 from anndata.io import read_elem, write_elem
 
 from .._embed import Embedder, Projection
-from .._store import atomic
+from .._store import atomic, open_hdf5
 from .migration import cells_of_format_1
 from .reference import LabelledCells, PairedCells, Reference
 
@@ -31,12 +31,13 @@ def read_atlas(path: str | PathLike[str]) -> Reference:
     path = Path(path)
     if not path.is_file():
         raise FileNotFoundError(f"There is no atlas file {path}; check the path.")
+    not_an_atlas = f"{path.name} is not an scwigw atlas. If it holds labelled cells, give it as the reference."
+    if not h5py.is_hdf5(path):
+        raise ValueError(not_an_atlas)
     try:
-        with h5py.File(path, "r") as file:
+        with open_hdf5(path) as file:
             if file.attrs.get("format") != FORMAT:
-                raise ValueError(
-                    f"{path.name} is not an scwigw atlas; make one with Atlas.fit or `scwigw atlas build`."
-                )
+                raise ValueError(not_an_atlas)
             if (version := file.attrs["format_version"]) > FORMAT_VERSION:
                 raise ValueError(
                     f"{path.name} has format version {version}, and {FORMAT_VERSION} is known here; upgrade scwigw."
@@ -53,9 +54,7 @@ def read_atlas(path: str | PathLike[str]) -> Reference:
             content["label_key"], bool(content["paper"]), embedder, cells, content["colors"], levels, paired
         )
     except (OSError, KeyError) as error:
-        raise ValueError(
-            f"{path.name} is cut off, damaged or not an atlas; copy or build it again ({error})."
-        ) from None
+        raise ValueError(f"{path.name} is damaged; copy or build it again ({error}).") from None
 
 
 def _encoded(value: Any) -> Any:

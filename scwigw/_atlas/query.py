@@ -58,9 +58,14 @@ def _guest_peaks(paired: PairedCells, query: Modality) -> sparse.csr_matrix | No
 
     It does if it was fitted on many cells in the very same peaks, or if the query is too small for one.
     """
-    if paired.open_peaks is None or query.use_rep is not None or query.adata.n_obs < FEWEST_CELLS:
+    if (
+        paired.open_peaks is None
+        or paired.peaks is None
+        or query.use_rep is not None
+        or query.adata.n_obs < FEWEST_CELLS
+    ):
         return None
-    matches = match_features(describe(query.counts.var), paired.peaks, query.name, peaks=True)
+    matches = match_features(describe(query.counts.var), paired.peaks, query.name, len(paired.peaks), peaks=True)
     if len(paired.partners) > MOST_GUESTS and matches.nnz == matches.shape[0] == matches.shape[1]:
         return None
     return (paired.open_peaks.astype(np.float32) @ matches.T).tocsr()

@@ -127,7 +127,7 @@ def _labelled_cells(
         raise ValueError(f"The cells of {modality.name!r} that have counts form only one cell type; two are needed.")
     states = find_states(embedded.points, cell_types, seed)
     genes, expression, detection = pd.DataFrame(), np.zeros((0, 0)), None
-    if with_genes and not modality.peaks:
+    if with_genes and not modality.is_atac:
         try:
             genes, expression, detection = _expression(modality.counts, states, seed)
         except NoCountsError:
@@ -167,4 +167,11 @@ def fit_paired(
     guests = guests[bounded_sample(len(guests), MOST_GUESTS, seed)]
     blocks = modality.counts.read(np.flatnonzero(usable)[guests]) or [sparse.csr_matrix((0, len(modality.counts.var)))]
     open_peaks = sparse.vstack(blocks, format="csr", dtype=bool)
-    return PairedCells(embedder, points[usable], partners[usable], guests, describe(modality.counts.var), open_peaks)
+    return PairedCells(
+        embedder,
+        points[usable],
+        partners[usable],
+        guests,
+        describe(modality.counts.var).assign(column=np.arange(open_peaks.shape[1])),
+        open_peaks,
+    )

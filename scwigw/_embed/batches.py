@@ -18,7 +18,7 @@ def harmonise(points: np.ndarray, batches: np.ndarray, sample: np.ndarray, seed:
     members = [np.flatnonzero(batches == code) for code in np.unique(batches)]
     fitted = np.unique(np.concatenate([sample, *(rows[:_FEWEST_ANCHORS] for rows in members)]))
     options = {"theta": _DIVERSITY, "nclust": int(np.clip(len(fitted) // 30, 2, 50)), "random_state": seed % 2**31}
-    harmony = run_harmony(points[fitted].T, {"sample": batches[fitted]}, "sample", verbose=False, **options)
+    harmony = run_harmony(points[fitted].T, {"sample": batches[fitted]}, "sample", verbose=False, ncores=1, **options)
     corrected = points.copy()
     corrected[fitted] = harmony.Z_corr
     for rows in members:

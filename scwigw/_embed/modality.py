@@ -11,9 +11,9 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from .._genome import describe, feature_intervals, located, merge_peaks, were_called_apart
+from .._genome import FeatureKind, feature_kind, tidy_features
 from .._inputs import Counts, canonical, find_counts, read_embedding
-from .._messages import listed, log
+from .._messages import listed
 from .projection import Embedded, Projection, component_count, fit_projection
 
 #: One value for all modalities, or a value for each by name.
@@ -35,22 +35,31 @@ class Modality:
         return cls(adata, name, _choice(use_rep, name), _choice(layer, name))
 
     @cached_property
-    def peaks(self) -> bool:
-        kind = canonical(self.name)
-        return kind == "atac" or (kind != "rna" and located(feature_intervals(self.adata.var.iloc[:500])) > 0.5)
+    def is_atac(self) -> bool:
+        role = canonical(self.name)
+        return role == "atac" or (role != "rna" and feature_kind(self.adata.var) in ("peaks", "tiles"))
 
     @cached_property
+    def _found(self) -> tuple[Counts, FeatureKind, bool]:
+        counts = find_counts(self.adata, self.name, self.layer, maybe_log=not self.is_atac)
+        return tidy_features(counts, is_atac=self.is_atac)
+
+    @property
     def counts(self) -> Counts:
-        counts = find_counts(self.adata, self.name, self.layer, maybe_log=not self.peaks)
-        if self.peaks and were_called_apart(peaks := describe(counts.var)):
-            var, sums = merge_peaks(peaks)
-            log.info(f"{self.name}: merging {len(peaks):,} overlapping peaks into {len(var):,}.")
-            return counts.summed(sums, var)
-        return counts
+        return self._found[0]
+
+    @property
+    def kind(self) -> FeatureKind:
+        return self._found[1]
 
     @property
     def has_merged_peaks(self) -> bool:
-        return self.use_rep is None and self.adata.X is not None and self.counts.sums is not None
+        return self.use_rep is None and self.adata.X is not None and self._found[2]
+
+    @property
+    def peaks(self) -> bool:
+        """Whether it is embedded by what is open. In smoothed gene scores, everything is."""
+        return self.is_atac and (self.kind != "genes" or self.counts.density < 0.5)
 
     def check(self) -> None:
         """Raise now what would otherwise stop the embedding later."""

@@ -7,12 +7,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.utils.sparsefuncs import inplace_column_scale, inplace_row_scale, mean_variance_axis
+from sklearn.utils.sparsefuncs import inplace_column_scale, inplace_row_scale
 
 from .._genome import describe, match_features
 from .._inputs import Counts
 from .._numerics import FITTED_CELLS, bounded_sample, in_parallel, rms, row_sums
 from .decompose import leading_axes
+from .variable_genes import variable_genes
 
 _VARIABLE_GENES = 2000
 _FEWEST_FEATURES = 10
@@ -61,10 +62,14 @@ class Projection:
     #: Features by components; with `offset`, it leaves the fitted cells centred and of mean square length 1.
     loadings: np.ndarray
     offset: np.ndarray
+    #: How many features they were chosen from; None from an atlas of format 1.
+    n_features: int | None = None
 
     def locate(self, counts: Counts) -> np.ndarray | sparse.csr_matrix:
         """Where the fitted features are among those of `counts`, for :func:`select`."""
-        matches = match_features(describe(counts.var), self.features, counts.name, peaks=self.recipe != "rna").tocsc()
+        matches = match_features(
+            describe(counts.var), self.features, counts.name, self.n_features, peaks=self.recipe != "rna"
+        ).tocsc()
         return matches.indices if (np.diff(matches.indptr) == 1).all() else matches.tocsr()
 
     def weigh(self, features: np.ndarray | sparse.csr_matrix, raw: bool, block: sparse.csr_matrix) -> sparse.csr_matrix:
@@ -125,9 +130,15 @@ def _unfitted(
     counts: Counts, recipe: Recipe, kept: np.ndarray, weights: np.ndarray, ceilings: np.ndarray | None = None
 ) -> Projection:
     ceilings = np.full(len(kept), np.inf) if ceilings is None else ceilings
-    features, nothing = describe(counts.var.iloc[kept]), np.zeros((len(kept), 0), np.float32)
+    features, nothing = describe(counts.var.iloc[kept]).assign(column=kept), np.zeros((len(kept), 0), np.float32)
     return Projection(
-        recipe, features, weights.astype(np.float32), ceilings.astype(np.float32), nothing, np.zeros(1, np.float32)
+        recipe,
+        features,
+        weights.astype(np.float32),
+        ceilings.astype(np.float32),
+        nothing,
+        np.zeros(1, np.float32),
+        len(counts.var),
     )
 
 
@@ -139,21 +150,26 @@ def _require_size(counts: Counts, cells: int, features: int, rule: str) -> None:
         )
 
 
+def _moments(block: sparse.csr_matrix) -> np.ndarray:
+    """Each gene's sums of counts per 10,000, their squares, their log1p and its squares; last, the cells with any."""
+    values = per_10k(block).data.astype(float)
+    logs = np.log1p(values)
+    sums = [np.bincount(block.indices, each, block.shape[1]) for each in (values, values**2, logs, logs**2)]
+    return np.column_stack([sums, np.full(4, np.count_nonzero(np.diff(block.indptr)))])
+
+
 def choose_genes(counts: Counts, rows: np.ndarray, paper: bool) -> tuple[Projection, np.ndarray]:
     """The variable genes. Outside the paper's recipe each is scaled to unit variance, which keeps rare cell types."""
-    values = sparse.vstack(counts.map(log_normalise, f"Reading {counts.name}", rows), format="csr")
-    kept = np.flatnonzero(values.getnnz(axis=0) > 0)
-    values = values[np.diff(values.indptr) > 0]
-    _require_size(counts, values.shape[0], len(kept), "are detected")
+    sums = np.sum(counts.map(_moments, f"Reading {counts.name}", rows), axis=0)
+    cells, kept = int(sums[0, -1]), np.flatnonzero(sums[0, :-1] > 0)
+    _require_size(counts, cells, len(kept), "are detected")
     if len(kept) > _VARIABLE_GENES:
-        import scanpy as sc
-        from anndata import AnnData
-
-        table = sc.pp.highly_variable_genes(AnnData(values[:, kept]), n_top_genes=_VARIABLE_GENES, inplace=False)
-        kept = kept[table["highly_variable"].to_numpy()]
+        mean, square = sums[:2, kept] / cells
+        kept = kept[variable_genes(mean, np.maximum(square - mean**2, 0) * cells / (cells - 1), _VARIABLE_GENES)]
     if paper:
         return _unfitted(counts, "rna", kept, np.ones(len(kept))), kept
-    mean, variance = mean_variance_axis(values[:, kept].astype(np.float64), axis=0)
+    mean, square = sums[2:, kept] / cells
+    variance = square - mean**2
     weights = 1 / np.sqrt(np.maximum(variance, 1e-6))
     return _unfitted(counts, "rna", kept, weights, mean * weights + LARGEST_Z), kept
 

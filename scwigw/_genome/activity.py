@@ -13,9 +13,12 @@ from scipy import sparse
 from .._inputs import Counts, find_counts
 from .._messages import listed
 from .._numerics import indicator
+from .builds import fits_the_genome
 from .coordinates import located
 from .features import as_texts, describe, same_genes, same_peaks
+from .kinds import FeatureKind
 from .links import Links, link_by_distance
+from .tidying import cells_per_feature
 
 Out = TypeVar("Out")
 FEWEST_GENES = 20
@@ -30,6 +33,8 @@ class Activity:
     peaks: bool
     #: The row of `counts` for each query cell, if they differ.
     rows: np.ndarray | None = None
+    #: False if the peaks avoid the start sites of the genes that they were linked to.
+    fits_genome: bool = True
 
     @property
     def n_genes(self) -> int:
@@ -73,9 +78,24 @@ def located_peaks(counts: Counts, regions: pd.DataFrame) -> pd.DataFrame:
     return peaks
 
 
-def from_coordinates(counts: Counts, genes: pd.DataFrame, coordinates: pd.DataFrame) -> Activity:
+def from_coordinates(counts: Counts, kind: FeatureKind, genes: pd.DataFrame, coordinates: pd.DataFrame) -> Activity:
+    if kind == "genes" and (own := _own_genes(counts, genes)).n_genes >= FEWEST_GENES:
+        return own
     peaks = located_peaks(counts, coordinates)
-    return Activity("the given gene coordinates", counts, link_by_distance(peaks, coordinates, genes), peaks=True)
+    links, fits = link_by_distance(peaks, coordinates, genes), _fits(counts, kind, peaks, coordinates)
+    return Activity("the given gene coordinates", counts, links, peaks=True, fits_genome=fits)
+
+
+def _fits(counts: Counts, kind: FeatureKind, features: pd.DataFrame, regions: pd.DataFrame) -> bool:
+    # Tiles lie everywhere, so it is their counts that gather at start sites.
+    weights = cells_per_feature(counts) if kind == "tiles" else np.ones(len(features))
+    return fits_the_genome(features, weights, regions.reset_index(drop=True))
+
+
+def _own_genes(counts: Counts, genes: pd.DataFrame) -> Activity:
+    return Activity(
+        "the query's own gene features", counts, Links.plain(same_genes(describe(counts.var), genes)), peaks=False
+    )
 
 
 def from_matrix(matrix: AnnData, genes: pd.DataFrame, cells: pd.Index) -> Activity:
@@ -86,15 +106,16 @@ def from_matrix(matrix: AnnData, genes: pd.DataFrame, cells: pd.Index) -> Activi
     return Activity("the gene-activity matrix", counts, links, peaks=False, rows=rows)
 
 
-def from_annotations(counts: Counts, genes: pd.DataFrame, query: AnnData, nearby: pd.DataFrame | None) -> Activity:
+def from_annotations(
+    counts: Counts, kind: FeatureKind, genes: pd.DataFrame, query: AnnData, nearby: pd.DataFrame | None
+) -> Activity:
     """Whatever the objects themselves say: gene intervals, muon's peak annotation, or genes as features.
 
     `nearby` is the `.var` of the query's own RNA, which may have the intervals that an atlas's genes lack.
     """
+    if kind not in ("peaks", "tiles"):
+        return _own_genes(counts, genes)
     features = describe(counts.var)
-    if located(features) < 0.5:
-        links = Links.plain(same_genes(features, genes))
-        return Activity("the query's own gene features", counts, links, peaks=False)
     # The query's own intervals come first, since they are sure to be of its genome build.
     regions = genes if nearby is None or located(own := describe(nearby)) == 0 else own
     links, origin = link_by_distance(features, regions, genes), "the genes' intervals"
@@ -105,4 +126,4 @@ def from_annotations(counts: Counts, genes: pd.DataFrame, query: AnnData, nearby
         peak_rows = indicator(rows[rows >= 0], np.flatnonzero(rows >= 0), (len(features), len(rows)))
         annotated = (peak_rows @ same_genes(describe(annotation), genes)).sign()
         links, origin = links._replace(weights=links.weights.maximum(annotated)), "the peak annotation"
-    return Activity(origin, counts, links, peaks=True)
+    return Activity(origin, counts, links, peaks=True, fits_genome=_fits(counts, kind, features, regions))

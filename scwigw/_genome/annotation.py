@@ -4,6 +4,7 @@ import re
 from itertools import islice
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,10 +16,16 @@ from .features import ID_COLUMNS, SYMBOL_COLUMNS, as_texts
 from .gencode import BUILDS, fetch_gencode, genome_build
 
 _GTF_LINE = re.compile(r"[^\t]+\t[^\t]*\t[^\t]+\t\d+\t\d+\t[^\t]*\t[-+.?]\t[^\t]*\t")
-_SYMBOL, _ID = (
-    re.compile(rf'(?:^|;)\s*(?:{keys})[ =]"*(?:gene:)?([^";]+)') for keys in ("gene_name|Name", "gene_id|ID")
-)
-_STRANDS = {"+": 1, "1": 1, "+1": 1, "-": -1, "-1": -1, "\u2212": -1}
+# The first attribute that is there counts. RefSeq has `gene`, and Ensembl's GFF3 `Name`.
+_SYMBOL_KEYS, _ID_KEYS = ("gene_name", "gene_symbol", "gene", "Name"), ("gene_id", "ID", "Parent")
+_ATTRIBUTE = re.compile(r'(?:^|;)[\s"]*(\w+)[ =]"*(?:gene[:-])?([^";]*)')
+# Ensembl's GFF3 has ncRNA_gene and pseudogene beside gene. UCSC's GTF files have no gene lines.
+_FEATURES = (("gene", "gene_segment"), ("transcript", "RNA"), ("exon",))
+#: The columns of UCSC's tables without a header, by the place of their strand.
+_UCSC = {
+    2: ("name", "chrom", "strand", "start", "end"),
+    3: ("first", "name", "chrom", "strand", "start", "end"),
+}
 
 
 def read_genes(genes: str | PathLike[str] | pd.DataFrame) -> pd.DataFrame:
@@ -36,36 +43,56 @@ def read_genes(genes: str | PathLike[str] | pd.DataFrame) -> pd.DataFrame:
 
 def _read_gtf(path: str | PathLike[str]) -> pd.DataFrame:
     """Gene lines, or else transcripts or exons. It is streamed, since a GTF is mostly lines that we skip."""
-    for feature in ("\tgene\t", "\ttranscript\t", "\texon\t"):
-        rows = [line.split("\t") for line in read_lines(path) if feature in line]
-        if rows := [row for row in rows if len(row) >= 9 and row[3].isdigit()]:
+    for endings in _FEATURES:
+        rows = (line.split("\t", 8) for line in read_lines(path))
+        records = [
+            _gtf_record(row) for row in rows if len(row) == 9 and row[2].endswith(endings) and row[3].isdecimal()
+        ]
+        if records:
             break
-    records = [
-        (
-            row[0],
-            int(row[3]) - 1,
-            row[4],
-            row[6],
-            *(
-                found[1].strip() if found else ""
-                for found in (_SYMBOL.search(row[8].lstrip('"')), _ID.search(row[8].lstrip('"')))
-            ),
-        )
-        for row in rows
-    ]
-    return pd.DataFrame(records, columns=["chrom", "start", "end", "strand", "name", "id"])
+    table = pd.DataFrame(records, columns=["chrom", "strand", "name", "id", "transcript", "start", "end"])
+    table["end"] = pd.to_numeric(table["end"], errors="coerce")
+    spans = table.groupby(["chrom", "strand", "name", "id", "transcript"], sort=False, as_index=False)
+    return spans.agg(start=("start", "min"), end=("end", "max")) if endings == ("exon",) else table
+
+
+def _gtf_record(row: list[str]) -> tuple[Any, ...]:
+    attributes = {key: value.strip() for key, value in reversed(_ATTRIBUTE.findall(row[8]))}
+    symbol, gene_id = (next(filter(None, map(attributes.get, keys)), "") for keys in (_SYMBOL_KEYS, _ID_KEYS))
+    return row[0], row[6], symbol, gene_id, attributes.get("transcript_id", ""), float(row[3]) - 1, row[4]
 
 
 def _read_table(path: str | PathLike[str]) -> pd.DataFrame:
     cells = read_cells(path)
-    headers = [line for line, row in cells.head(20).iterrows() if set(map(plain, row)) & set(COLUMN_NAMES["start"])]
-    if headers:
-        table = with_header(cells, headers[0])
-    else:
+    starts = set(COLUMN_NAMES["start"])
+    headers = [line for line, row in cells.head(20).iterrows() if set(map(_column_name, row)) & starts]
+    table = with_header(cells, headers[0]) if headers else _as_ucsc(cells)
+    if table is None:
         table = _as_bed(cells[cells.iloc[:, 1:3].apply(lambda column: column.str.match(r"\d")).any(axis=1).cummax()])
-    table = table.set_axis([plain(column) for column in table.columns], axis=1)
+    table = table.set_axis([_column_name(column) for column in table.columns], axis=1)
+    table = table.loc[:, ~table.columns.duplicated()]
     positions = [column for column in table if column in COLUMN_NAMES["start"] + COLUMN_NAMES["end"]]
     return table.assign(**{column: whole_numbers(table[column], Path(path).name) for column in positions})
+
+
+def _column_name(name: str) -> str:
+    """UCSC's table browser puts the genome and the table first, as in hg38.kgXref.geneSymbol."""
+    return (
+        re.sub(r"^\w+\.\w+\.(?=[a-z])", "", plain(name))
+        if not plain(name).startswith("gene")
+        else plain(name).replace(".", "_")
+    )
+
+
+def _as_ucsc(cells: pd.DataFrame) -> pd.DataFrame | None:
+    """genePred, with or without a bin in front, and refFlat."""
+    for place, names in _UCSC.items():
+        if cells.shape[1] >= place + 8 and cells.iloc[:, place].isin(["+", "-"]).all():
+            table = cells.iloc[:, : len(names)].set_axis(names, axis=1)
+            if cells.shape[1] > place + 9:
+                return table.assign(name2=cells.iloc[:, place + 9])
+            return table.assign(name2=table.get("first", table["name"]))
+    return None
 
 
 def _as_bed(table: pd.DataFrame) -> pd.DataFrame:
@@ -77,19 +104,25 @@ def _as_bed(table: pd.DataFrame) -> pd.DataFrame:
     return bed
 
 
+def _strand(text: str) -> int:
+    """Spreadsheets write -1 with a typographic minus too, or in brackets."""
+    return -1 if set(text) & set("-\u2212(") else 1 if set(text) & set("+1") else 0
+
+
 def _standardised(table: pd.DataFrame, name: str) -> pd.DataFrame:
     columns = {part: column_named(table, names) for part, names in COLUMN_NAMES.items()}
     symbols, ids = column_named(table, SYMBOL_COLUMNS), column_named(table, ID_COLUMNS)
     if symbols is None and not pd.api.types.is_numeric_dtype(table.index):
         symbols = table.index.to_series()
     strand = columns.pop("strand")
-    if table.empty or any(column is None for column in columns.values()) or (symbols is None and ids is None):
+    nameless = not any(column is not None and any(as_texts(column)) for column in (symbols, ids))
+    if table.empty or any(column is None for column in columns.values()) or nameless:
         raise ValueError(
             f"{name} needs rows with a chromosome, a start, an end and a gene name, as in BED or GTF; "
-            f"it has {len(table)} rows with the columns {listed(table.columns)}."
+            f"it has {len(table)} rows with the columns {listed(table.columns)}. A BED file needs its fourth column."
         )
     return intervals(*columns.values()).assign(
-        strand=0 if strand is None else [_STRANDS.get(text, 0) for text in as_texts(strand)],
+        strand=0 if strand is None else [_strand(text) for text in as_texts(strand)],
         name="" if symbols is None else as_texts(symbols),
         id="" if ids is None else as_texts(ids),
     )

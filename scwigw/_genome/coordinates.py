@@ -1,5 +1,7 @@
 """Genomic coordinates, from names and columns in any usual spelling."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -7,12 +9,58 @@ from scipy import sparse
 from .._inputs import column_named
 from .._numerics import indicator
 
-_INTERVAL = r"^\s*(?P<chrom>.+?)[:_\- ](?P<start>\d[\d,]*)[-_: ](?P<end>\d[\d,]*)\s*$"
+_INTERVAL = re.compile(r"^\s*(?P<chrom>.+?)[:_\- ](?P<start>\d[\d,]*)[-_: ](?P<end>\d[\d,]*)\s*$", re.ASCII)
 _GENOME_PREFIX = r"^(?:grc[hmz]\d+(?:\.p\d+)?|hg\d+|mm\d+|rn\d+|dm\d+|ce\d+|danrer\d+)[_.:\-]+"
+#: Columns that hold the features' names under a numbered index.
+NAME_COLUMNS = (
+    "_index",
+    "features",
+    "feature",
+    "name",
+    "names",
+    "peak",
+    "peaks",
+    "peak_name",
+    "region",
+    "feature_name",
+    "feature_id",
+)
+_HUMAN, _MOUSE = ([*map(str, range(1, autosomes + 1)), "x", "y"] for autosomes in (22, 19))
+_REFSEQ = {f"nc_{first + k:06d}": name for first, names in ((1, _HUMAN), (67, _MOUSE)) for k, name in enumerate(names)}
+_OTHER_NAMES = _REFSEQ | {"nc_012920": "m", "nc_005089": "m", "mt": "m"}
+_LARGEST_POSITION = 2**40
 COLUMN_NAMES = {
-    "chrom": ("chrom", "chr", "chromosome", "seqname", "seqnames", "chromosome_name", "chromosome/scaffold_name"),
-    "start": ("start", "chromstart", "txstart", "start_position", "gene_start", "gene_start_(bp)"),
-    "end": ("end", "chromend", "txend", "stop", "end_position", "gene_end", "gene_end_(bp)"),
+    "chrom": (
+        "chrom",
+        "chr",
+        "chromosome",
+        "seqname",
+        "seqnames",
+        "chromosome_name",
+        "chromosome/scaffold_name",
+        "contig",
+    ),
+    "start": (
+        "start",
+        "chromstart",
+        "txstart",
+        "start_position",
+        "gene_start",
+        "gene_start_(bp)",
+        "transcript_start",
+        "transcript_start_(bp)",
+    ),
+    "end": (
+        "end",
+        "chromend",
+        "txend",
+        "stop",
+        "end_position",
+        "gene_end",
+        "gene_end_(bp)",
+        "transcript_end",
+        "transcript_end_(bp)",
+    ),
     "strand": ("strand",),
 }
 
@@ -20,13 +68,17 @@ COLUMN_NAMES = {
 def intervals(chrom: pd.Series, start: pd.Series, end: pd.Series) -> pd.DataFrame:
     """Columns `chrom`, `start` and `end` in one spelling; `chrom` is empty where the position is unknown."""
     starts, ends = (pd.to_numeric(side, errors="coerce").to_numpy(float, na_value=np.nan) for side in (start, end))
-    known = (starts >= 0) & (ends >= starts) & chrom.notna().to_numpy()
+    # ArchR gives a gene on the minus strand a start after its end.
+    starts, ends = np.minimum(starts, ends), np.maximum(starts, ends)
+    known = (starts >= 0) & (ends < _LARGEST_POSITION) & chrom.notna().to_numpy()
     codes, spellings = pd.factorize(chrom.to_numpy(object), use_na_sentinel=False)
     names = pd.Series([str(name).strip().lower() for name in spellings], dtype=object)
+    names = names.str.replace(r"^b'(.*)'$", r"\1", regex=True)  # SnapATAC 1 under Python 3
     names = names.str.replace(_GENOME_PREFIX, "", regex=True).str.replace(r"^chr|\.0$", "", regex=True)
+    names = names.map(lambda name: _OTHER_NAMES.get(name.partition(".")[0], name))
     return pd.DataFrame(
         {
-            "chrom": np.where(known, names.replace("mt", "m").to_numpy(object)[codes], ""),
+            "chrom": np.where(known, names.to_numpy(object)[codes], ""),
             "start": np.where(known, starts, 0).astype(np.int64),
             "end": np.where(known, ends, 0).astype(np.int64),
         }
@@ -34,20 +86,25 @@ def intervals(chrom: pd.Series, start: pd.Series, end: pd.Series) -> pd.DataFram
 
 
 def parse_intervals(texts: pd.Series | pd.Index | np.ndarray) -> pd.DataFrame:
-    parts = pd.Series(np.asarray(texts, dtype=object)).astype(str).str.extract(_INTERVAL)
-    return intervals(parts["chrom"], parts["start"].str.replace(",", ""), parts["end"].str.replace(",", ""))
+    nowhere = ("", "", "")
+    matches = map(_INTERVAL.match, map(str, np.asarray(texts, dtype=object)))
+    parts = pd.DataFrame([found.groups() if found else nowhere for found in matches], columns=range(3), dtype=object)
+    positions = ([float(text.replace(",", "") or "nan") for text in parts[side]] for side in (1, 2))
+    return intervals(parts[0], *map(pd.Series, positions))
 
 
 def feature_intervals(var: pd.DataFrame) -> pd.DataFrame:
-    """Where the features lie, by their names, an `interval` column or three coordinate columns."""
+    """Where the features lie, by their names, a column of names or intervals, or coordinate columns."""
     found = [parse_intervals(var.index)]
     if located(found[0]) == 1:
         return found[0]
-    if (texts := column_named(var, ("interval",))) is not None:
-        found.append(parse_intervals(texts))
-    columns = [column_named(var, COLUMN_NAMES[part]) for part in ("chrom", "start", "end")]
-    if all(column is not None for column in columns):
-        found.append(intervals(*columns))
+    texts = (column_named(var, (name,)) for name in ("interval", *NAME_COLUMNS))
+    found += [parse_intervals(column) for column in texts if column is not None]
+    chrom, start, end = (column_named(var, COLUMN_NAMES[part]) for part in ("chrom", "start", "end"))
+    if chrom is not None and start is not None:
+        start = pd.to_numeric(start, errors="coerce")
+        # ArchR's tiles have only a start.
+        found.append(intervals(chrom, start, start + start.diff().median() if end is None else end))
     return max(found, key=lambda table: (table["chrom"] != "").sum())
 
 
@@ -58,14 +115,17 @@ def located(table: pd.DataFrame) -> float:
 
 def overlaps(left: pd.DataFrame, right: pd.DataFrame) -> sparse.csr_matrix:
     """A 1 for each pair of a `left` and a `right` interval that overlap."""
-    import bioframe
+    from bioframe.core.arrops import overlap_intervals
 
-    sides = [
-        table[["chrom", "start", "end"]].assign(row=np.arange(len(table))).astype({"chrom": object})
-        for table in (left, right)
-    ]
-    shared = list(set(left["chrom"]) & set(right["chrom"]) - {""})
-    if not shared:
-        return sparse.csr_matrix((len(left), len(right)), dtype=np.float32)
-    pairs = bioframe.overlap(*(side[side["chrom"].isin(shared)].reset_index(drop=True) for side in sides), how="inner")
-    return indicator(pairs["row"].to_numpy(int), pairs["row_"].to_numpy(int), (len(left), len(right)))
+    found: list[np.ndarray] = [np.zeros((2, 0), int)]
+    starts, ends = left["start"].to_numpy(), left["end"].to_numpy()
+    theirs = right.reset_index(drop=True).groupby("chrom", observed=True).indices
+    for chrom, rows in left.groupby("chrom", observed=True).indices.items():
+        if chrom and chrom in theirs:
+            columns = theirs[chrom]
+            pairs = overlap_intervals(
+                starts[rows], ends[rows], *(right[side].to_numpy()[columns] for side in ("start", "end"))
+            )
+            found.append(np.stack([rows[pairs[0]], columns[pairs[1]]]))
+    rows, columns = np.hstack(found)
+    return indicator(rows, columns, (len(left), len(right)))

@@ -1,23 +1,49 @@
 """Recognising one gene or peak under different names."""
 
+import warnings
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from .._inputs import column_named
+from .._messages import DoubtWarning
 from .._numerics import indicator
-from .coordinates import feature_intervals, located, overlaps, parse_intervals
+from .coordinates import NAME_COLUMNS, feature_intervals, located, overlaps, parse_intervals
 
-SYMBOL_COLUMNS = ("gene_symbols", "gene_symbol", "symbol", "gene_name", "gene_names", "feature_name", "name", "gene")
-ID_COLUMNS = ("gene_ids", "gene_id", "ensembl_id", "ensembl_ids", "ensembl", "gene_stable_id", "feature_id", "id")
+SYMBOL_COLUMNS = (
+    *("gene_symbols", "gene_symbol", "genesymbol", "symbol", "gene_name", "gene_names", "genename", "name2"),
+    *("external_gene_name", "hgnc_symbol", "mgi_symbol", "gene_short_name", "feature_name", "name", "gene"),
+)
+ID_COLUMNS = (
+    *("gene_ids", "gene_id", "ensembl_gene_id", "ensembl_id", "ensembl_ids", "ensembl", "gene_stable_id"),
+    *("feature_id", "id"),
+)
 _LEAST_MATCHED = 0.25
 
 
 def describe(var: pd.DataFrame) -> pd.DataFrame:
     """All that identifies the features: `name`, `symbol`, `id`, `chrom`, `start` and `end`."""
     columns = {"name": var.index, "symbol": column_named(var, SYMBOL_COLUMNS), "id": column_named(var, ID_COLUMNS)}
+    if (names := column_named(var, NAME_COLUMNS)) is not None and _are_numbers(as_texts(var.index)):
+        columns["name"] = names
     texts = {key: "" if values is None else as_texts(values) for key, values in columns.items()}
     return feature_intervals(var).assign(**texts)
+
+
+def _are_numbers(names: Iterable[str]) -> bool:
+    return all(name.isdigit() for name in names)
+
+
+def _only_numbered(table: pd.DataFrame) -> bool:
+    """Numbers that only count the rows say nothing of a feature. Other numbers, such as Entrez ids, do."""
+    if located(table) > 0 or not _are_numbers(table["name"]) or (table[["symbol", "id"]] != "").any(axis=None):
+        return False
+    return bool(
+        (np.diff(pd.to_numeric(table["name"], errors="coerce")) > 0).all()
+        and int(table["name"].iloc[-1]) < 3 * len(table)
+    )
 
 
 def as_texts(values: pd.Series | pd.Index) -> np.ndarray:
@@ -56,8 +82,15 @@ def _first_places(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return places[~places.index.duplicated()].reindex(pd.Index(wanted, dtype=object), fill_value=-1).to_numpy()
 
 
-def match_features(query: pd.DataFrame, fitted: pd.DataFrame, name: str, *, peaks: bool) -> sparse.csr_matrix:
-    """Query by fitted features: which query features count towards each fitted one."""
+def match_features(
+    query: pd.DataFrame, fitted: pd.DataFrame, name: str, n_fitted_on: int | None, *, peaks: bool
+) -> sparse.csr_matrix:
+    """Query by fitted features: which query features count towards each fitted one.
+
+    `n_fitted_on` is the number of features that the fitted ones were chosen from, at the places in their `column`.
+    """
+    if _only_numbered(query) or _only_numbered(fitted):
+        return _match_by_position(query, fitted, name, n_fitted_on)
     shape, by_position = (len(query), len(fitted)), peaks and min(located(query), located(fitted)) > 0.5
     known, wanted = (_peak_keys(table) if by_position else table["name"].to_numpy(object) for table in (query, fitted))
     places = _first_places(known, wanted)
@@ -75,3 +108,22 @@ def match_features(query: pd.DataFrame, fitted: pd.DataFrame, name: str, *, peak
             + (", or build the atlas from RNA alone and pass `genes`." if peaks else ".")
         )
     return matches
+
+
+def _match_by_position(
+    query: pd.DataFrame, fitted: pd.DataFrame, name: str, n_fitted_on: int | None
+) -> sparse.csr_matrix:
+    if n_fitted_on not in (None, len(query)):
+        raise ValueError(
+            f"The features of {name!r} or of the atlas have only numbers, so they can match only by position, but "
+            f"they are {len(query):,} against {n_fitted_on:,}. Put their names in .var_names."
+        )
+    warnings.warn(
+        f"The features of {name!r} or of the atlas have only numbers, and were matched by position. The labels are "
+        "wrong unless both have the same features in the same order; put their names in .var_names to be sure.",
+        DoubtWarning,
+        stacklevel=1,
+    )
+    # An atlas of format 1 did not note the places, which its numbers then stand for.
+    places = fitted["column"].to_numpy() if "column" in fitted else pd.Index(query["name"]).get_indexer(fitted["name"])
+    return indicator(places[places >= 0], np.flatnonzero(places >= 0), (len(query), len(fitted)))

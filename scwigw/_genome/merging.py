@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from .._numerics import indicator
-from .coordinates import located
 from .features import describe
+from .kinds import feature_kind
 
 # Peaks of one calling never overlap. Where more than this share do, several samples' peaks stand side by side.
 _OVERLAPPING = 0.1
@@ -49,8 +49,10 @@ def _overlap_groups(peaks: pd.DataFrame) -> np.ndarray:
 def joined_features(tables: Sequence[pd.DataFrame]) -> tuple[pd.DataFrame, Iterator[sparse.csr_matrix]]:
     """The `.var` of all samples, and for each sample the matrix that sums its features into those."""
     described = [describe(table) for table in tables]
-    if len(with_positions := {located(table) > 0.5 for table in described}) > 1:
-        raise ValueError("Some samples have peaks and others have features without coordinates; join like with like.")
+    if len(with_positions := {feature_kind(table) in ("peaks", "tiles") for table in tables}) > 1:
+        raise ValueError(
+            "Some samples have peaks and others have genes or features without coordinates; join like with like."
+        )
     features = pd.concat(described, ignore_index=True)
     if with_positions == {True}:
         var, sums = merge_peaks(features)

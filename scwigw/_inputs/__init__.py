@@ -6,7 +6,7 @@ Other packages may use what is imported here, and nothing else.
 from .batches import joined_cells, read_batches, reference_batches
 from .counts import Counts, NoCountsError, find_counts
 from .downloads import download
-from .labels import DEFAULT_LABEL_KEY, MOST_TYPES, Annotation, as_labels, label_keys, read_annotation
+from .labels import DEFAULT_LABEL_KEY, MOST_TYPES, Annotation, as_cell_types, as_labels, label_keys, read_annotation
 from .modalities import (
     FEWEST_CELLS,
     FEWEST_PAIRS,

@@ -10,7 +10,8 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._messages import listed, log
+from .._messages import choose_from, listed, log
+from .._numerics import indicator
 from .blocks import by_rows, first_rows, map_blocks
 
 Out = TypeVar("Out")
@@ -35,6 +36,8 @@ class Counts:
     raw: bool
     #: The natural logarithm of the base, if the values are logarithms.
     log_base: float | None
+    #: The fraction of the first rows' values that are not zero.
+    density: float
     #: If set, `var` describes sums of the matrix's columns, and this matrix takes them.
     sums: sparse.csr_matrix | None = None
     #: If set, only these sorted rows of the matrix count.
@@ -45,7 +48,12 @@ class Counts:
         return self.matrix.shape[0] if self.kept is None else len(self.kept)
 
     def summed(self, sums: sparse.csr_matrix, var: pd.DataFrame) -> "Counts":
-        return replace(self, sums=sums, var=var)
+        return replace(self, sums=sums if self.sums is None else self.sums @ sums, var=var)
+
+    def only(self, columns: np.ndarray) -> "Counts":
+        return self.summed(
+            indicator(columns, np.arange(len(columns)), (len(self.var), len(columns))), self.var.iloc[columns]
+        )
 
     def map(
         self, work: Callable[[sparse.csr_matrix], Out], description: str, rows: np.ndarray | None = None
@@ -82,7 +90,9 @@ def _places(adata: AnnData, name: str, layer: str | None) -> Iterator[tuple[str,
     layers = [key for key in adata.layers if key is not None]
     if layer is not None:
         if layer not in layers:
-            raise ValueError(f"{name!r} has no layer {layer!r}, only {listed(layers)}; name one of those, or none.")
+            raise ValueError(
+                f"{name!r} has no layer {layer!r}; {choose_from(layers, 'it has none, so leave out `layer`')}."
+            )
         yield f"layer {layer!r}", adata.layers[layer], adata.var
         return
     if adata.n_vars and adata.X is not None:
@@ -108,16 +118,18 @@ def find_counts(adata: AnnData, name: str, layer: str | None = None, *, maybe_lo
                 break
     if not found:
         held = "scaled data (negative values)" if adata.n_vars and adata.X is not None else "no matrix"
-        raise NoCountsError(
-            f"{name!r} holds {held} where counts are needed. Put the counts in .X or .layers['counts'], name "
-            f"their `layer`, or start from an embedding with `use_rep` (there is: {listed(adata.obsm)})."
-        )
+        remedy = "Put the counts in .X or .layers['counts']"
+        if any(key.startswith("fragment") for key in adata.obsm):
+            remedy = "It has SnapATAC2's fragments; count them with snapatac2.pp.add_tile_matrix"
+        elif len(adata.obsm):
+            remedy += f", or start from an embedding with `use_rep` ({listed(adata.obsm)})"
+        raise NoCountsError(f"{name!r} holds {held} where counts are needed. {remedy}.")
     raw, place, matrix, var, probe = max(found, key=lambda each: each[0])
     log_base = _log_base(probe) if maybe_log and not raw else None
     if place != ".X" or not raw:
         state = "counts" if raw else "log-normalised values" if log_base else "normalised values"
         log.info(f"{name}: using the {state} in {place}.")
-    return Counts(name, by_rows(matrix), var, raw, log_base)
+    return Counts(name, by_rows(matrix), var, raw, log_base, probe.nnz / max(np.prod(probe.shape), 1))
 
 
 def _log_base(probe: sparse.csr_matrix) -> float | None:
@@ -128,6 +140,6 @@ def _log_base(probe: sparse.csr_matrix) -> float | None:
         return len(sums) > 1 and bool(np.ptp(sums) < 1e-3 * sums.mean())
 
     values = probe.data.astype(float)
-    if values.max() > _LARGEST_LOG or level(values):
+    if values.max(initial=0) > _LARGEST_LOG or level(values):
         return None
     return next((float(base) for base in np.log([2, 10]) if level(np.expm1(values * base))), 1.0)

@@ -1,5 +1,6 @@
 """Columns of cell types."""
 
+import re
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -13,6 +14,10 @@ from .modalities import FEWEST_CELLS
 
 DEFAULT_LABEL_KEY = "cell_type"
 MOST_TYPES = 500
+_PLACEHOLDER = re.compile(
+    r"unknown|n/?a|nan|none|null|un(annotated|label?led|assigned|classified)|not.(annotated|assigned)|[-?]",
+    re.IGNORECASE,
+)
 
 
 class Annotation(NamedTuple):
@@ -37,6 +42,12 @@ def as_labels(column: pd.Series) -> pd.Categorical:
     return pd.Categorical.from_codes(np.append(names.get_indexer(texts), -1)[values.codes], names)
 
 
+def as_cell_types(column: pd.Series) -> pd.Categorical:
+    """As :func:`as_labels`, and a placeholder such as CELLxGENE's "unknown" is missing too."""
+    labels = as_labels(column)
+    return labels.remove_categories([name for name in labels.categories if _PLACEHOLDER.fullmatch(name)])
+
+
 def label_keys(label_key: str | Sequence[str] | None) -> list[str]:
     keys = [label_key] if isinstance(label_key, str) else list(() if label_key is None else label_key)
     if not all(isinstance(key, str) for key in keys) or len(set(keys)) < len(keys) or label_key == []:
@@ -48,7 +59,7 @@ def label_keys(label_key: str | Sequence[str] | None) -> list[str]:
 
 def _nest(columns: Mapping[str, pd.Series]) -> tuple[pd.Categorical, pd.DataFrame]:
     """The finest labels, and their parents. A cell without a finer label keeps its coarser one."""
-    given = {key: as_labels(column) for key, column in columns.items()}
+    given = {key: as_cell_types(column) for key, column in columns.items()}
     table = pd.DataFrame({key: np.asarray(labels, object) for key, labels in given.items()})
     for coarse, fine in pairwise(table):
         table[fine] = table[fine].where(table[fine].notna(), table[coarse])
@@ -74,7 +85,9 @@ def read_annotation(adata: AnnData, columns: Mapping[str, pd.Series]) -> Annotat
     (key, column), (labels, levels) = list(columns.items())[-1], _nest(columns)
     n_types, labelled = len(labels.categories), int((labels.codes >= 0).sum())
     if n_types < 2:
-        raise ValueError(f"{key!r} has only one cell type or none ({listed(labels.categories)}); two are needed.")
+        raise ValueError(
+            f"{key!r} has {'only one' if n_types else 'no'} cell type, and two are needed; name another column."
+        )
     if n_types > MOST_TYPES:
         raise ValueError(
             f"{key!r} has {n_types:,} cell types, past the limit of {MOST_TYPES}. Name a column of cell types; carry "

@@ -1,6 +1,7 @@
 """Finding modalities, labels and embeddings in the objects that users bring."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from .._messages import listed
+from .._messages import choose_from, listed
 
 FEWEST_CELLS, MOST_CELLS = 10, 20_000_000
 # Unrelated 10x samples share a few barcodes in a hundred by chance; multiome data share nearly all.
@@ -16,17 +17,27 @@ PAIRED_SHARE = 0.5
 FEWEST_PAIRS = 3
 MOST_DIMENSIONS = 5_000
 _ALIASES = {
-    "rna": ("rna", "gex", "gene expression", "gene_expression", "expression", "scrna"),
-    "atac": ("atac", "peaks", "peak", "scatac", "accessibility", "chromatin"),
+    "rna": ("rna", "gex", "gene expression", "gene_expression", "expression", "scrna", "gene", "genes"),
+    "atac": (
+        "atac",
+        "peaks",
+        "peak",
+        "scatac",
+        "accessibility",
+        "chromatin",
+        "chromatin accessibility",
+        "tiles",
+        "bins",
+    ),
     "activity": ("activity", "gene_activity", "gene activity", "gene_scores"),
 }
 
 
-def multimodal(modalities: dict[str, AnnData]) -> MuData:
+def multimodal(modalities: dict[str, AnnData], axis: Any = 0) -> MuData:
     """A MuData, without mudata 0.3's notice about its next release, which users could do nothing about."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "From 0.4", FutureWarning)
-        return MuData(modalities)
+        return MuData(modalities, axis=axis)
 
 
 def canonical(name: str) -> str:
@@ -45,7 +56,7 @@ def find_modality(data: MuData, name: str) -> str | None:
 
 def require_modality(data: MuData, name: str, role: str) -> str:
     if (found := find_modality(data, name)) is None:
-        raise ValueError(f"There is no modality {name!r}, only {listed(data.mod)}; pass one of those as `{role}`.")
+        raise ValueError(f"There is no modality {name!r} to serve as `{role}`; {choose_from(data.mod, 'add it')}.")
     return found
 
 
@@ -77,13 +88,13 @@ def find_column(data: AnnData | MuData, modality: str | None, key: str) -> pd.Se
 def require_column(data: AnnData | MuData, modality: str | None, key: str) -> pd.Series:
     if (column := find_column(data, modality, key)) is None:
         adata, where = (data, "") if isinstance(data, AnnData) else (data.mod[modality], f" of {modality!r}")
-        raise ValueError(f"There is no column {key!r} in .obs{where}; name one of {listed(adata.obs.columns, 12)}.")
+        raise ValueError(f"There is no column {key!r} in .obs{where}; {choose_from(adata.obs.columns, 'add it')}.")
     return column
 
 
 def read_embedding(adata: AnnData, name: str, key: str) -> np.ndarray:
     if key != "X" and key not in adata.obsm:
-        raise ValueError(f"{name!r} has no .obsm[{key!r}]; set use_rep to one of {listed(adata.obsm)}.")
+        raise ValueError(f"{name!r} has no .obsm[{key!r}]; {choose_from(adata.obsm, 'leave out `use_rep`')}.")
     values = adata.X if key == "X" else adata.obsm[key]
     if values is None or len(values.shape) != 2 or not 0 < values.shape[1] <= MOST_DIMENSIONS:
         raise ValueError(f"{key!r} of {name!r} must be a matrix of 1 to {MOST_DIMENSIONS:,} columns; reduce it first.")

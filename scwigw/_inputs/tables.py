@@ -19,7 +19,7 @@ IN_PEAKS = ("atac_peak_region_fragments", "peak_region_fragments")
 MOST_BYTES = 2_000_000_000
 _SEPARATORS = ("\t", ",", ";", "|", " ")
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
-_COMMENT = re.compile(r'"?(#(?!chr)|sep=|track\s+\w+=|browser\s|```)', re.IGNORECASE)
+_COMMENT = re.compile(r'"?(#(?!chr|.*\b(txStart|chromStart)\b)|sep=|track\s+\w+=|browser\s|```)', re.IGNORECASE)
 _GROUPED = r"\d{1,3}(?:[,.' \u00a0\u202f\u2019]\d{3})+"
 
 
@@ -49,7 +49,8 @@ def read_lines(path: str | PathLike[str]) -> Iterator[str]:
                     warned = True
                 yield line.replace("\0", "").rstrip("\n\x1a")
     except (EOFError, gzip.BadGzipFile, zlib.error, UnicodeError) as error:
-        raise ValueError(f"{path.name} is cut off or damaged ({error}); fetch it again.") from None
+        state = "cut off" if isinstance(error, EOFError) else "damaged"
+        raise ValueError(f"{path.name} is {state} ({error}); fetch it again.") from None
 
 
 def _encoding(start: bytes) -> str:
@@ -105,6 +106,8 @@ def _separator(lines: list[str]) -> str:
         widths = Counter(len(cells) for cells in csv.reader(lines, delimiter=separator) if len(cells) > 1)
         return max(widths.values(), default=0) / max(len(lines), 1)
 
+    if lines and not any("\t" in line for line in lines) and re.match(r"[^\s,;]+ +\d+ +\d+( |$)", lines[-1]):
+        return " "  # BED12 with spaces has commas inside its cells
     try:
         marked = max(_SEPARATORS[:-1], key=agreement)
         return marked if agreement(marked) >= 0.5 else " "
@@ -127,7 +130,7 @@ def whole_numbers(cells: pd.Series, name: str) -> pd.Series:
     texts = texts.str.replace(r"[.,]0+$", "", regex=True)
     blank = texts.str.upper().isin(["", "NA", "N/A", "NAN", "#N/A", "NULL"])
     # R writes round numbers as 1e+05. Excel's 1.23E+08 has lost digits.
-    wrong = ~blank & ~texts.str.fullmatch(r"\+?[0-9]+(?:e\+\d\d)?")
+    wrong = ~blank & ~texts.str.fullmatch(r"\+?[0-9]{1,18}|[0-9]{1,3}e\+(?:0[0-9]|1[0-5])")
     if wrong.any():
         line = wrong.idxmax()
         raise ValueError(f"{name}, line {line}: {cells[line]!r} is not a whole number; write it out in full digits.")

@@ -3,4 +3,4 @@
 Other packages may use what is imported here, and nothing else.
 """
 
-from .output import DoubtWarning, listed, log, progress, settings
+from .output import DoubtWarning, choose_from, listed, log, progress, settings

@@ -46,3 +46,9 @@ def listed(names: Iterable[Any], most: int = 6) -> str:
     """A few names for a message."""
     shown = [repr(str(name)) for name in names]
     return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "") or "none"
+
+
+def choose_from(names: Iterable[Any], otherwise: str, most: int = 12) -> str:
+    """The remedy for a name that is not there."""
+    names = list(names)
+    return f"name one of {listed(names, most)}" if names else otherwise

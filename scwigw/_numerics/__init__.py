@@ -4,6 +4,7 @@ Other packages may use what is imported here, and nothing else.
 """
 
 from .arrays import cosines, indicator, lengths, moment, one_hot, refuse_dense, rms, row_sums, uniform
+from .compiling import compiled
 from .landmarks import (
     Landmarks,
     centre_within_types,

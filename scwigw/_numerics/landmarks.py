@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import warnings
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from sklearn.cluster import KMeans
-from sklearn.exceptions import ConvergenceWarning
+from threadpoolctl import ThreadpoolController
 
 from .threads import in_chunks
 
@@ -42,17 +42,20 @@ def cluster(points: np.ndarray, count: int, rng: np.random.Generator, *, rough: 
         return np.arange(len(points))
     fitted = points if len(points) <= _MOST_FITTED else points[rng.choice(len(points), _MOST_FITTED, replace=False)]
     seeded = count <= _MOST_SEEDED and not rough
-    model = KMeans(
-        count,
-        init="k-means++" if seeded else "random",
-        n_init=1,
-        max_iter=20 if seeded else 3,
-        random_state=int(rng.integers(2**31)),
-    )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # repeated points just give fewer clusters
+    from sklearn.cluster import KMeans  # a second to import
+
+    start, steps = ("k-means++", 20) if seeded else ("random", 3)
+    model = KMeans(count, init=start, n_init=1, max_iter=steps, random_state=int(rng.integers(2**31)))
+    # Once OpenMP has started threads, a forked process hangs in it.
+    with warnings.catch_warnings(), _openmp().limit(limits=1):
+        warnings.filterwarnings("ignore", "Number of distinct clusters")  # repeated points just give fewer
         model.fit(fitted)
-    return model.labels_ if fitted is points else model.predict(points)
+        return model.labels_ if fitted is points else model.predict(points)
+
+
+@cache
+def _openmp() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="openmp")
 
 
 def find_landmarks(points: np.ndarray, masses: np.ndarray, count: int, rng: np.random.Generator) -> Landmarks:

@@ -1,5 +1,7 @@
 """Blocks of work spread over the cores."""
 
+import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -21,14 +23,43 @@ def spans(length: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
+class _SerialBlas:
+    """BLAS has one setting for the whole process, so it is put back only when the last thread leaves."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _libraries().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+_SERIAL_BLAS = _SerialBlas()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_SERIAL_BLAS.reset)
+
+
 @cache
 def _libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  # it has a BLAS of its own, which must be loaded to be found
+
     return ThreadpoolController()
 
 
 def serial_blas() -> AbstractContextManager[Any]:
     """Keep BLAS to one thread: on small matrices its workers only spin, on the cores that our blocks need."""
-    return _libraries().limit(limits=1, user_api="blas")
+    return _SERIAL_BLAS
 
 
 def in_parallel(work: Callable[[Item], Out], items: Sequence[Item]) -> Iterator[Out]:

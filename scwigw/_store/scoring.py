@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .. import metrics
-from .._inputs import PAIRED_SHARE, as_labels
+from .._inputs import PAIRED_SHARE, as_cell_types
 from .._numerics import bounded_sample
 from ..transport import Plan
 
@@ -27,7 +27,7 @@ SCORE_NAMES = {
 
 def scored_labels(truth: pd.Series, labels: pd.Series, record: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
     """True and given labels of the cells that count."""
-    known = as_labels(truth)
+    known = as_cell_types(truth)
     scored = (known.codes >= 0) & ~truth.index.isin(record["evidence"]["paired_cells"]) & labels.notna().to_numpy()
     return np.asarray(known[scored], dtype=object), labels.to_numpy(object)[scored]
 

@@ -11,11 +11,12 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._inputs import find_column
+from .._inputs import find_column, require_column
 from .._messages import listed
 from .._numerics import one_hot
 from ..transport import Plan
 from .result import PLAN_KINDS, RECORD_VERSION, put
+from .scoring import label_scores, pair_scores
 
 
 def _decoded(stored: Mapping[str, Any]) -> Plan:
@@ -149,9 +150,27 @@ class StoredResult:
         key = self.record["settings"].get("batch_key")
         return key and find_column(self.data, self.record["target"], key)
 
+    def score(self, truth_key: str | None) -> dict[str, Any]:
+        """Scores of the cells that the object holds now. Without a `truth_key`, the label's own column is tried."""
+        record, scores = self.record, {"n_query": self.query.n_obs}
+        key = truth_key or record.get("label_key")
+        truth = (require_column if truth_key else find_column)(self.data, record["target"], key) if key else None
+        found = {} if truth is None else label_scores(truth, self.labels, record)
+        if (reference := self.reference) is not None:
+            embeddings = self.embedding(reference), self.embedding(self.query)
+            found |= pair_scores(reference.obs_names, self.query.obs_names, embeddings, self.plan, record)
+        return found and found | scores
+
     @property
     def scores(self) -> Mapping[str, Any] | None:
-        return self.record.get("metrics")
+        """The stored scores, or fresh ones if cells have been removed since."""
+        stored, aligned = (
+            self.record.get("metrics"),
+            len(self.record["target_names"]) + len(self.record["target_left_out"]),
+        )
+        if stored is None or stored.get("n_query", aligned) == self.query.n_obs:
+            return stored
+        return self.score(stored.get("truth_key"))
 
     def reference_cells(self) -> tuple[np.ndarray, np.ndarray | None]:
         """The joint embedding and the cell types of the plan's rows; none of them from an atlas in format 1."""

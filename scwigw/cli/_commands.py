@@ -12,7 +12,7 @@ from mudata import MuData
 
 from .. import datasets, io, pp, tl
 from .._atlas import Atlas
-from .._genome import feature_intervals, read_genes
+from .._genome import feature_kind, modality_masks, read_genes
 from .._inputs import DEFAULT_LABEL_KEY, find_modality, multimodal, require_column
 from .._messages import log
 from ..io import read_labels
@@ -39,12 +39,10 @@ class Labelling:
         if self.keep_types and not self.model:
             raise ValueError("--keep-types is about CellTypist's types; add --celltypist, or leave it out.")
 
-    def apply(self, mdata: MuData, path: Path) -> list[str]:
+    def apply(self, mdata: MuData, path: Path, remedy: str = "give a file of labelled RNA cells") -> list[str]:
         """Put the labels on the RNA cells, and return their columns."""
         if (rna := find_modality(mdata, "rna")) is None:
-            raise ValueError(
-                f"{path.name} has no RNA cells to take labels from; give labelled ones as --reference or --atlas."
-            )
+            raise ValueError(f"{path.name} has no RNA cells to take labels from; {remedy}.")
         if self.model:
             pp.annotate(mdata, self.model, label_map=None if self.keep_types else "pbmc", key_added="celltypist")
             return ["celltypist"]
@@ -67,12 +65,10 @@ def _read(path: Path, single: str, qc: bool) -> MuData:
     size = sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
     data = io.read(path, lazy=size > LAZY_BYTES and not qc)
     if isinstance(data, AnnData):
-        peaks = (feature_intervals(data.var[[]])["chrom"] != "").to_numpy()
-        if {"Gene Expression", "Peaks"} <= set(data.var.get("feature_types", [])):
-            kinds = data.var["feature_types"]
-            data = MuData({"rna": data[:, kinds == "Gene Expression"].copy(), "atac": data[:, kinds == "Peaks"].copy()})
+        if len(masks := modality_masks(data.var)) == 2:
+            data = multimodal({name: data[:, mask].copy() for name, mask in masks.items()})
         else:
-            data = MuData({"atac" if peaks.sum() > len(peaks) / 2 else single: data})
+            data = multimodal({"atac" if feature_kind(data.var) in ("peaks", "tiles") else single: data})
     if qc:
         pp.qc(data)
     return data
@@ -125,7 +121,7 @@ def align(
         if fitted:
             tl.align(mdata, source=None, atlas=fitted, **options)
         else:
-            tl.align(mdata, labelling.apply(mdata, paths[0]), **options)
+            tl.align(mdata, labelling.apply(mdata, paths[0], "give labelled ones as --reference or --atlas"), **options)
         chosen = named | {"genes": genes, "CellTypist model": labelling.model}
         title = ", ".join(names) if len(names) <= 4 else f"{len(names)} samples"
         outputs.write(

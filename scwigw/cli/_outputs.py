@@ -5,12 +5,14 @@ import warnings
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import anndata
 import h5py
 import pandas as pd
 from mudata import MuData
 
+from .._inputs import as_labels
 from .._messages import DoubtWarning, log
 from .._store import StoredResult, atomic
 from ..io import write_labels
@@ -41,12 +43,12 @@ class Outputs:
     def write(self, mdata: MuData, inputs: dict[str, str]) -> None:
         """No file is replaced until all three are written."""
         stored = StoredResult.of(mdata, "wigw")
-        page, verdict = render_report(stored, inputs), judge(stored)
+        page, verdict, table = render_report(stored, inputs), judge(stored), _label_table(stored)
         self.folder.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
             aligned, labels, report = (stack.enter_context(atomic(self.folder / name)) for name in _FILES)
             _write_h5mu(mdata, aligned)
-            write_labels(labels, _label_table(stored))
+            write_labels(labels, table)
             report.write_text(page, encoding="utf-8")
         done = f"Labelled {stored.query.n_obs:,} cells. Open {self.folder / 'report.html'}."
         if verdict.level == "bad":
@@ -60,6 +62,7 @@ def _write_h5mu(mdata: MuData, path: Path) -> None:
     on_disk = {
         name: adata.X for name, adata in mdata.mod.items() if isinstance(getattr(adata.X, "group", None), h5py.Group)
     }
+    _make_savable(mdata)
     for name in on_disk:
         mdata.mod[name].X = None
     with anndata.settings.override(allow_write_nullable_strings=True):
@@ -68,6 +71,32 @@ def _write_h5mu(mdata: MuData, path: Path) -> None:
         for name, counts in on_disk.items():
             file["mod"][name].pop("X", None)
             file.copy(counts.group, file["mod"][name], "X")
+
+
+def _make_savable(mdata: MuData) -> None:
+    """Older files can hold names and columns that anndata no longer writes, which must not cost a finished run."""
+
+    def savable(name: object) -> str:
+        return "index_" if name == "_index" else str(name).replace("/", "_")
+
+    def rename_keys(mapping: Any) -> None:
+        for key, value in list(mapping.items()):
+            if isinstance(value, dict):
+                rename_keys(value)
+            elif isinstance(value, pd.DataFrame):
+                value.columns = value.columns.map(savable)
+            if key is not None and savable(key) != key:
+                mapping[savable(key)] = mapping.pop(key)
+
+    for part in (mdata, *mdata.mod.values()):
+        raw = getattr(part, "raw", None)
+        for table in (part.obs, part.var, *([] if raw is None else [raw.var])):
+            table.columns = table.columns.map(savable)
+            for name, column in table.items():
+                if column.dtype == object and pd.api.types.infer_dtype(column, skipna=False) != "string":
+                    table[name] = as_labels(column)
+        for slot in ("obsm", "varm", "obsp", "varp", "uns", "layers"):
+            rename_keys(getattr(part, slot, None) or {})
 
 
 def _label_table(stored: StoredResult) -> pd.DataFrame:

@@ -8,15 +8,20 @@ from typing import Any
 import anndata
 import h5py
 import mudata
+import numpy as np
+import pandas as pd
 import zarr
 from anndata import AnnData
 from anndata.io import read_elem, sparse_dataset
 from mudata import MuData
 
 from .._inputs import multimodal
+from .._store import open_hdf5
+from ._foreign import refuse_foreign
 from ._tenx import read_cell_ranger
 
-_SMALL_PARTS = ("obs", "var", "uns", "obsm", "varm", "obsp", "varp")
+_Group = h5py.Group | zarr.Group
+_SMALL_PARTS = ("uns", "obsm", "varm", "obsp", "varp")
 
 
 def read(path: str | PathLike[str], *, lazy: bool = False) -> AnnData | MuData:
@@ -29,56 +34,81 @@ def read(path: str | PathLike[str], *, lazy: bool = False) -> AnnData | MuData:
     if not path.exists():
         raise FileNotFoundError(f"There is no file or folder {path}; check the path.")
     is_zarr = (path / "zarr.json").exists() or (path / ".zgroup").exists()
-    if path.is_dir() and not is_zarr:
+    if (path.is_dir() and not is_zarr) or ".mtx" in path.suffixes:
         return read_cell_ranger(path)
+    if not is_zarr:
+        refuse_foreign(path)
+    store: Any = zarr.open_group(path, mode="r") if is_zarr else open_hdf5(path)
     try:
-        store: Any = zarr.open_group(path, mode="r") if is_zarr else h5py.File(path, "r")
-        multimodal, annotated = "mod" in store, "obs" in store
-        # mudata 0.4 cannot read the files of early muon, whose modalities do not say what they are.
-        early = multimodal and any("encoding-type" not in store["mod"][name].attrs for name in store["mod"])
-        if annotated and (lazy or early):
-            matrix = _on_disk if lazy else read_elem
-            return _mudata(store, matrix) if multimodal else _anndata(store, matrix)
-        if not is_zarr:
-            store.close()
-        if multimodal:
+        if store.attrs.get("format") == "scwigw-atlas":
+            raise ValueError(f"{path.name} is an scwigw atlas; open it with Atlas.load, or give it as --atlas.")
+        if "obs" not in store:
+            return read_cell_ranger(path)
+        if lazy or _needs_our_reader(store):
+            return (_mudata if "mod" in store else _anndata)(store, _on_disk if lazy else read_elem)
+        if "mod" in store:
             return mudata.read_zarr(str(path)) if is_zarr else mudata.read_h5mu(path)
-        if annotated:
-            return anndata.read_zarr(path) if is_zarr else anndata.read_h5ad(path)
+        return anndata.read_zarr(path) if is_zarr else anndata.read_h5ad(path)
     except (OSError, KeyError) as error:
-        raise ValueError(
-            f"{path.name} is cut off, or is not h5mu, h5ad, zarr or Cell Ranger output ({error})."
-        ) from None
-    return read_cell_ranger(path)
+        raise ValueError(f"{path.name} is damaged, or lacks a part ({error}); save or copy it again.") from None
+    finally:
+        if not (is_zarr or lazy):
+            store.close()
+
+
+def _needs_our_reader(store: Any) -> bool:
+    """SeuratDisk does not mark `raw/var` as a table, and early muon does not say what its modalities are."""
+    parts = [store["mod"][name] for name in store["mod"]] if "mod" in store else []
+    if isinstance(store.get("raw"), _Group) and isinstance(store["raw"].get("var"), _Group):
+        parts.append(store["raw"]["var"])
+    return any("encoding-type" not in part.attrs for part in parts)
 
 
 def _on_disk(element: Any) -> Any:
-    return sparse_dataset(element) if isinstance(element, h5py.Group | zarr.Group) else element
+    return sparse_dataset(element) if isinstance(element, _Group) else element
+
+
+def _table(element: Any) -> pd.DataFrame:
+    table = read_elem(element)
+    if isinstance(table, pd.DataFrame):
+        return table
+    table = pd.DataFrame(
+        {name: column for name, column in table.items() if np.ndim(column) == 1} if isinstance(table, dict) else table
+    )
+    index = next(name for name in (element.attrs.get("_index"), "_index", table.columns[0]) if name in table)
+    return table.set_index(index).rename_axis(None)
 
 
 def _anndata(group: Any, matrix: Callable[[Any], Any]) -> AnnData:
     parts = {name: read_elem(group[name]) for name in _SMALL_PARTS if name in group}
-    if "X" in group:
+    if "X" in group and group["X"].attrs.get("encoding-type") != "null":
         parts["X"] = matrix(group["X"])
     if "layers" in group:
         parts["layers"] = {name: matrix(group["layers"][name]) for name in group["layers"]}
-    if "raw" in group and isinstance(group["raw"], h5py.Group | zarr.Group):
-        parts["raw"] = {"X": matrix(group["raw"]["X"]), "var": read_elem(group["raw"]["var"])}
-    return AnnData(**parts)
+    if isinstance(raw := group.get("raw"), _Group):
+        varm = read_elem(raw["varm"]) if "varm" in raw else None
+        parts["raw"] = {"X": matrix(raw["X"]), "var": _table(raw["var"]), "varm": varm}
+    return AnnData(obs=_table(group["obs"]), var=_table(group["var"]), **parts)
 
 
 def _mudata(store: Any, matrix: Callable[[Any], Any]) -> MuData:
     order = store["mod"].attrs.get("mod-order", list(store["mod"]))
-    mdata = multimodal({str(name): _anndata(store["mod"][name], matrix) for name in order})
-    obs = read_elem(store["obs"])
-    if not (obs.index.is_unique and mdata.obs_names.is_unique):
-        return mdata  # align names the duplicates
-    rows = obs.index.get_indexer(mdata.obs_names)
-    mdata.obs = obs.iloc[rows]
-    parts: dict[str, Any] = {name: read_elem(store[name]) if name in store else {} for name in ("uns", "obsm", "obsp")}
-    mdata.uns.update(parts["uns"])
-    mdata.obsm.update(
-        {key: getattr(value, "iloc", value)[rows] for key, value in parts["obsm"].items() if key not in mdata.mod}
+    mdata = multimodal(
+        {str(name): _anndata(store["mod"][name], matrix) for name in order}, int(store.attrs.get("axis", 0))
     )
-    mdata.obsp.update({key: value[rows][:, rows] for key, value in parts["obsp"].items()})
+    parts: dict[str, Any] = {name: read_elem(store[name]) if name in store else {} for name in _SMALL_PARTS}
+    mdata.uns.update(parts["uns"])
+    for axis in ("obs", "var"):
+        table, names = _table(store[axis]), getattr(mdata, f"{axis}_names")
+        if table.index.equals(names):
+            rows = np.arange(len(names))
+        elif not table.index.is_unique or ((rows := table.index.get_indexer(names)) < 0).any():
+            continue  # align names the duplicates
+        pulled = getattr(mdata, axis).drop(columns=table.columns, errors="ignore")
+        setattr(mdata, axis, pd.concat([table.iloc[rows], pulled], axis=1))
+        wide = {
+            key: getattr(value, "iloc", value)[rows] for key, value in parts[f"{axis}m"].items() if key not in mdata.mod
+        }
+        getattr(mdata, f"{axis}m").update(wide)
+        getattr(mdata, f"{axis}p").update({key: value[rows][:, rows] for key, value in parts[f"{axis}p"].items()})
     return mdata

@@ -1,4 +1,4 @@
-"""Cell Ranger ARC and Cell Ranger ATAC output."""
+"""The output of Cell Ranger (version 2 and later), Cell Ranger ATAC and Cell Ranger ARC."""
 
 import re
 import warnings
@@ -13,12 +13,31 @@ from mudata import MuData
 from scipy import sparse
 from scipy.io import mmread
 
-from .._inputs import multimodal
-from .._messages import listed, log
-from ._barcodes import read_metrics
+from .._genome import modality_masks, parse_intervals
+from .._inputs import multimodal, read_lines
+from .._messages import listed
+from .._store import open_hdf5
+from ._foreign import refuse_foreign
+from ._side_files import SideFiles
 
-_MODALITIES = {"rna": "Gene Expression", "atac": "Peaks"}
-_MATRIX = re.compile(r"(.*?)(?:filtered|raw)_(?:feature|peak)_bc_matrix(?:\.h5)?")
+_MATRIX = re.compile(r"(.*?)(filtered|raw)_(?:feature|peak|gene)_bc_matri(?:x|ces)(?:_h5|_mex)?(?:\.h5)?")
+_SEARCHED = (
+    "*filtered_*_bc_matri*.h5",
+    "*filtered_*_bc_matri*",
+    "*matrix.mtx*",
+    "outs",
+    "*/matrix.mtx*",
+    "*raw_*_bc_matri*.h5",
+)
+_H5_COLUMNS = {
+    "name": "name",
+    "gene_names": "name",
+    "id": "gene_ids",
+    "genes": "gene_ids",
+    "feature_type": "feature_types",
+    "genome": "genome",
+    "interval": "interval",
+}
 
 
 def read_10x_arc(path: str | PathLike[str]) -> MuData:
@@ -26,6 +45,7 @@ def read_10x_arc(path: str | PathLike[str]) -> MuData:
 
     File names may carry a sample prefix. Where they lie beside the matrix, the barcode metrics
     (`per_barcode_metrics.csv` or `singlecell.csv`) go to the ATAC `.obs`, and the peak annotation to its `.uns`.
+    Of a raw matrix, only the barcodes that those files call cells are kept.
 
     Returns
     -------
@@ -38,92 +58,109 @@ def read_10x_arc(path: str | PathLike[str]) -> MuData:
 
 
 def read_cell_ranger(path: Path) -> MuData:
-    matrix, prefix = _find_matrix(path)
+    matrix = _find_matrix(path)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Variable names are not unique")
         adata = _read_mtx(matrix) if ".mtx" in matrix.suffixes else _read_h5(matrix)
     adata.var_names_make_unique()
-    kinds = adata.var["feature_types"]
-    modalities = {name: adata[:, kinds == kind].copy() for name, kind in _MODALITIES.items() if (kinds == kind).any()}
+    # The matrix's own name or that of a folder above it has the sample's prefix, and the side files lie beside that.
+    named = next((each for each in (matrix, *matrix.parents[:2]) if _MATRIX.fullmatch(each.name)), None)
+    found = named and _MATRIX.fullmatch(named.name)
+    prefix = found[1] if found else matrix.name.partition("matrix.mtx")[0] if ".mtx" in matrix.suffixes else ""
+    side_files = SideFiles((named or matrix).parent, prefix)
+    metrics = side_files.metrics(adata.obs_names)
+    if (found[2] == "raw") if found else np.mean(adata.X.getnnz(axis=1) < 5) > 0.5:
+        cells = side_files.called_cells(adata.obs_names, metrics, matrix.name)
+        adata, metrics = adata[cells], metrics[cells]
+    modalities = {name: adata[:, mask].copy() for name, mask in modality_masks(adata.var).items()}
     if not modalities:
-        raise ValueError(f"{matrix.name} holds neither genes nor peaks, only {listed(kinds.unique())}.")
+        raise ValueError(
+            f"{matrix.name} holds neither genes nor peaks, only {listed(adata.var['feature_types'].unique())}."
+        )
     if "atac" in modalities:
-        in_own_folder = ".mtx" in matrix.suffixes and _MATRIX.fullmatch(matrix.parent.name)
-        _add_side_files(modalities["atac"], matrix.parents[1] if in_own_folder else matrix.parent, prefix)
+        modalities["atac"].obs = metrics
+        if (annotation := side_files.peak_annotation()) is not None:
+            modalities["atac"].uns["atac"] = {"peak_annotation": annotation}
     return multimodal(modalities)
 
 
-def _find_matrix(path: Path) -> tuple[Path, str]:
-    """The h5 or mtx file, and the sample prefix of the files beside it."""
+def _find_matrix(path: Path) -> Path:
+    """The h5 or mtx file."""
     if not path.exists():
         raise FileNotFoundError(f"There is no file or folder {path}; check the path.")
-    path = path.absolute()
     if path.is_file():
-        named = _MATRIX.fullmatch(path.parent.name if ".mtx" in path.suffixes else path.name)
-        return path, named[1] if named else path.name.partition("matrix.mtx")[0] if ".mtx" in path.suffixes else ""
-    for pattern in ("*filtered_*_bc_matrix.h5", "*filtered_*_bc_matrix", "*matrix.mtx*", "outs"):
-        found = sorted(each for each in path.glob(pattern) if "_tf_" not in each.name and not each.name.startswith("."))
+        if ".mtx" not in path.suffixes:
+            refuse_foreign(path)
+        return path.absolute()
+    for pattern in _SEARCHED:
+        found = [each for each in sorted(path.glob(pattern)) if "_tf_" not in str(each.relative_to(path))]
+        found = [
+            each for each in found if not each.name.startswith(".") and not each.name.endswith((".tar.gz", ".zip"))
+        ]
         if len(found) > 1:
-            raise ValueError(f"{path} holds several samples ({listed(each.name for each in found)}); name one of them.")
+            names = listed(each.relative_to(path) for each in found)
+            raise ValueError(f"{path} holds several samples ({names}); name one of them.")
         if found:
             return _find_matrix(found[0])
+    for fragments in path.glob("*fragments.tsv.gz"):
+        refuse_foreign(fragments)
     raise ValueError(
         f"{path} holds no filtered_feature_bc_matrix; name Cell Ranger's outs folder, h5 file or mtx folder."
     )
 
 
 def _read_h5(path: Path) -> AnnData:
-    import muon
-
-    try:
-        with h5py.File(path, "r") as file:
-            features = file["matrix/features"]
-            interval = features["interval"].asstr()[:] if "interval" in features else None
-        adata = muon.atac.read_10x_h5(path, atac_only=False)
-    except (OSError, KeyError) as error:
-        raise ValueError(f"{path.name} is cut off, or is not a Cell Ranger matrix; fetch it again ({error}).") from None
-    if interval is not None:
-        adata.var["interval"] = interval
-    return adata
+    """scanpy's reader drops the genes' intervals, and takes a second to import."""
+    with open_hdf5(path) as file:
+        # Cell Ranger 2 has a group for each genome, and later versions one called "matrix".
+        groups = [
+            group
+            for group in file.values()
+            if isinstance(group, h5py.Group) and "indptr" in group and "barcodes" in group
+        ]
+        if len(groups) != 1:
+            what = (
+                "several genomes; give the mtx folder of one"
+                if groups
+                else "no Cell Ranger matrix, h5ad or h5mu; save the counts as one of those"
+            )
+            raise ValueError(f"{path.name} holds {what}.")
+        group = groups[0]
+        features = group.get("features", group)
+        parts = {new: features[old].asstr()[:] for old, new in _H5_COLUMNS.items() if old in features}
+        shape = tuple(group["shape"][:][::-1])
+        counts = sparse.csr_matrix(
+            (group["data"][:].astype(np.float32), group["indices"][:], group["indptr"][:]), shape
+        )
+        barcodes = group["barcodes"].asstr()[:]
+    var = pd.DataFrame({"feature_types": "Gene Expression", **parts}).set_index("name").rename_axis(None)
+    return AnnData(counts, pd.DataFrame(index=barcodes), var)
 
 
 def _read_mtx(path: Path) -> AnnData:
     """muon's mtx reader drops the coordinates, and cannot read Cell Ranger ATAC's folder or unpacked files."""
-    prefix = path.name.partition("matrix.mtx")[0]
+    beside = SideFiles(path.parent, path.name.partition("matrix.mtx")[0])
 
     def table(*names: str) -> pd.DataFrame:
-        for name in names:
-            if (found := _beside(path.parent, prefix, name)) is not None:
-                return pd.read_csv(found, sep="\t", header=None, dtype=object, keep_default_na=False)
-        raise FileNotFoundError(f"There is no {prefix}{names[0]} beside {path.name}; fetch the whole folder.")
+        if (found := beside.find(*names)) is None:
+            raise FileNotFoundError(
+                f"There is no {beside.prefix}{names[0]} beside {path.name}; fetch the whole folder."
+            )
+        return pd.DataFrame([line.split("\t") for line in read_lines(found) if line and line[0] != "#"], dtype=object)
 
-    features, barcodes = table("features.tsv", "peaks.bed"), table("barcodes.tsv")[0]
+    features, barcodes = table("features.tsv", "genes.tsv", "peaks.bed", "peaks.tsv").fillna(""), table("barcodes.tsv")
     try:
         counts = sparse.csr_matrix(mmread(path).T, dtype=np.float32)
     except (OSError, EOFError, ValueError) as error:
-        raise ValueError(f"{path.name} is cut off, or is not a matrix; fetch it again ({error}).") from None
-    if counts.shape != (len(barcodes), len(features)) or features.shape[1] < 3:
+        state = "is cut off" if isinstance(error, EOFError) or "truncated" in str(error).lower() else "is not a matrix"
+        raise ValueError(f"{path.name} {state}; fetch it again ({error}).") from None
+    if counts.shape != (len(barcodes), len(features)):
         raise ValueError(f"The barcodes and features beside {path.name} do not fit it; take all three from one run.")
-    if features[2].str.isdigit().all():
-        names = features[0] + ":" + features[1] + "-" + features[2]
-        features = pd.DataFrame({0: names, 1: names, 2: "Peaks"})
-    var = pd.DataFrame({"gene_ids": features[0], "feature_types": features[2]})
+    if features.shape[1] >= 3 and features[2].str.isdigit().all():
+        features = pd.DataFrame({0: features[0] + ":" + features[1] + "-" + features[2]})
+    var = pd.DataFrame({"gene_ids": features[0]}).set_axis(features.get(1, features[0]).to_numpy())
+    is_peak = parse_intervals(var.index)["chrom"] != ""
+    var["feature_types"] = np.asarray(features.get(2, np.where(is_peak, "Peaks", "Gene Expression")), object)
     if features.shape[1] >= 6:
-        var["interval"] = features[3] + ":" + features[4] + "-" + features[5]
-    return AnnData(counts, pd.DataFrame(index=barcodes.to_numpy()), var.set_axis(features[1].to_numpy()))
-
-
-def _beside(folder: Path, prefix: str, name: str) -> Path | None:
-    return next((path for end in ("", ".gz") if (path := folder / f"{prefix}{name}{end}").is_file()), None)
-
-
-def _add_side_files(atac: AnnData, folder: Path, prefix: str) -> None:
-    import muon
-
-    if path := _beside(folder, prefix, "per_barcode_metrics.csv") or _beside(folder, prefix, "singlecell.csv"):
-        atac.obs = read_metrics(path, atac.obs_names)
-    if path := _beside(folder, prefix, "atac_peak_annotation.tsv") or _beside(folder, prefix, "peak_annotation.tsv"):
-        try:
-            muon.atac.tl.add_peak_annotation(atac, str(path))
-        except (AttributeError, KeyError, TypeError, ValueError) as error:
-            log.info(f"{path.name} could not be read ({error}), so peaks are linked to genes without it.")
+        var["interval"] = (features[3] + ":" + features[4] + "-" + features[5]).to_numpy()
+    return AnnData(counts, pd.DataFrame(index=barcodes[0].to_numpy()), var)

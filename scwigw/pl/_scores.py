@@ -59,10 +59,10 @@ def confusion(
 def metrics(
     data: AnnData | MuData, *, key: str = "wigw", ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
-    """The stored scores."""
-    stored = StoredResult.of(data, key).record.get("metrics")
-    if stored is None:
-        raise ValueError("This result has no scores; run scwigw.tl.evaluate first.")
+    """The scores, of the cells that the object holds now."""
+    stored = StoredResult.of(data, key).scores
+    if not stored:
+        raise ValueError("These cells have no scores; give scwigw.tl.evaluate a column of true labels as `truth_key`.")
     scores = {title: stored[name] for name, title in SCORE_NAMES.items() if name in stored}
     axes = canvas(ax, 5.5, list_height(len(scores)))
     axes.bar_label(axes.barh(list(scores), list(scores.values()), color=BLUE), fmt="%.3f", padding=3)

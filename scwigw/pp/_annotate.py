@@ -17,9 +17,9 @@ from mudata import MuData
 from scipy import sparse
 
 from .._embed import log_normalise
-from .._genome import describe, same_genes
+from .._genome import describe, same_genes, tidy_features
 from .._inputs import DEFAULT_LABEL_KEY, check_key, find_counts, require_modality
-from .._messages import listed, log
+from .._messages import DoubtWarning, listed, log
 from .._numerics import row_sums
 from .._store import put
 
@@ -97,14 +97,22 @@ def annotate(
     check_key("key_added", key := key_added or DEFAULT_LABEL_KEY)
     if not (label_map is None or isinstance(label_map, Mapping) or label_map == "pbmc"):
         raise ValueError(f'`label_map` must be a dict, "pbmc" or None; got {label_map!r}.')
-    counts, celltypist = find_counts(adata, source, layer), _import_celltypist()
+    counts, celltypist = tidy_features(find_counts(adata, source, layer), is_atac=False)[0], _import_celltypist()
     loaded = _load_model(celltypist, model)
     if isinstance(label_map, str):
         label_map = PBMC_CLASSES if set(PBMC_CLASSES) <= set(loaded.cell_types) else None
     elif label_map is not None and not set(label_map) & set(loaded.cell_types):
         raise ValueError(f"`label_map` has none of the model's types as keys; they are {listed(loaded.cell_types)}.")
 
-    matches = same_genes(describe(counts.var), pd.DataFrame({"name": loaded.features}))
+    genes, of_model = describe(counts.var), pd.DataFrame({"name": loaded.features, "symbol": "", "id": ""})
+    if len({species := _species(genes), trained_on := _species(of_model)} - {None}) == 2:
+        warnings.warn(
+            f"The genes are named as in {species}, but the model was trained on {trained_on} cells, so its labels may "
+            f"be wrong. Choose a {species} model.",
+            DoubtWarning,
+            stacklevel=2,
+        )
+    matches = same_genes(genes, of_model)
     found = matches.getnnz(axis=0) > 0
     if found.mean() < _LEAST_MATCHED:
         raise ValueError(
@@ -125,6 +133,15 @@ def annotate(
             (adata, "obs", key, pd.Categorical(labels)),
         ]
     )
+
+
+def _species(genes: pd.DataFrame) -> str | None:
+    """By Ensembl ids, or else by spelling: human symbols are in capitals, and mouse symbols have only one."""
+    texts = pd.concat([genes[column] for column in ("name", "symbol", "id")]).astype(str)
+    ensembl = texts.str.match(r"ENS[A-Z]*G\d")
+    patterns = (r"ENSG\d", r"ENSMUSG\d") if ensembl.any() else (r"[A-Z]{2}", r"[A-Z][a-z]")
+    human, mouse = (texts.str.match(pattern).sum() for pattern in patterns)
+    return "human" if human > 2 * mouse else "mouse" if mouse > 2 * human else None
 
 
 def _import_celltypist() -> ModuleType:

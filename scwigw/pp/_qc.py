@@ -8,7 +8,7 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from .._genome import describe, feature_intervals, gene_keys, located
+from .._genome import describe, feature_kind, gene_keys, tidy_features
 from .._inputs import FRAGMENTS, IN_PEAKS, check_cells, find_column, find_counts, find_modality
 from .._messages import log
 from .._numerics import row_sums
@@ -86,13 +86,24 @@ def qc(
         + (f" Could not be judged: {unjudged}." if unjudged else "")
     )
     if subset:
-        import muon
-
-        muon.pp.filter_obs(data, passed)
+        _keep_cells(data, passed)
     else:
         data.obs["qc_pass"] = passed
     data.uns["qc"] = {"format_version": QC_FORMAT_VERSION, "rules": table, "cells": cells.assign(passed=passed)}
     return table.copy()
+
+
+def _keep_cells(data: AnnData | MuData, passed: np.ndarray) -> None:
+    import muon
+
+    # muon would leave .raw with its old number of cells.
+    parts, names = list(data.mod.values()) if isinstance(data, MuData) else [data], data.obs_names[passed]
+    raws = [None if part.raw is None else part.raw.to_adata()[part.obs_names.isin(names)].copy() for part in parts]
+    for part in parts:
+        del part.raw
+    muon.pp.filter_obs(data, passed)
+    for part, raw in zip(parts, raws, strict=True):
+        part.raw = raw
 
 
 def _cell_metrics(data: AnnData | MuData) -> pd.DataFrame:
@@ -102,12 +113,12 @@ def _cell_metrics(data: AnnData | MuData) -> pd.DataFrame:
             raise ValueError(f"Quality control needs a modality named 'rna' or 'atac'; rename one of {list(data.mod)}.")
         expression = None if rna is None else data.mod[rna]
     else:
-        atac, expression = "atac", None if located(feature_intervals(data.var.iloc[:500][[]])) > 0.5 else data
+        atac, expression = "atac", None if feature_kind(data.var) in ("peaks", "tiles") else data
     check_cells(data, "data", 1)
     cells = pd.DataFrame(np.nan, index=data.obs_names, columns=["genes", "counts", "mito", "fragments", "frip"])
 
     if expression is not None:
-        counts = find_counts(expression, "rna")
+        counts = tidy_features(find_counts(expression, "rna"), is_atac=False)[0]
         genes = describe(counts.var)
         mito = np.any([gene_keys(genes[name]).str.contains(r"(?:^|_)MT-") for name in ("name", "symbol")], axis=0)
         detected, totals, mitochondrial = np.concatenate(counts.map(partial(_tally, mito), "Quality control")).T

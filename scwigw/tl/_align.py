@@ -28,7 +28,7 @@ from ._arguments import (
     query_batches,
     take_inputs,
 )
-from ._doubts import advice_on_inputs, doubts_in_words
+from ._doubts import advice_on_inputs, doubts_in_words, tell_of_unused_pairs
 from ._evaluate import automatic_scores
 from ._evidence import could_link_genes, find_activity, gather
 from ._markers import marker_tables
@@ -64,7 +64,7 @@ def align(
     Parameters
     ----------
     data
-        A MuData with both modalities. With an `atlas`, the query's AnnData is enough.
+        A MuData, or an AnnData with both genes and peaks. With an `atlas`, the query's AnnData is enough.
     label_key
         The reference's `.obs` column of cell types. `None` takes `"cell_type"` if it is there. A list of columns
         gives levels, from coarse to fine, each inside the one before.
@@ -160,6 +160,7 @@ def align(
         assert reference is not None
         activity = find_activity(genes, reference.cells, inputs, required=need_genes) if prior else None
         cells, given = reference_cells(reference, paper=paper), given_proportions(proportions, reference.cells)
+        tell_of_unused_pairs(inputs, reference, prior)
         advice = advice_on_inputs(inputs.query, reference, activity, prior, batch_key)
 
         # Embed the query.

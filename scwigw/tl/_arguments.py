@@ -13,7 +13,7 @@ from mudata import MuData
 
 from .._atlas import Atlas, LabelledCells, Reference
 from .._embed import Modality, PerModality, Projection, check_choices
-from .._genome import read_genes
+from .._genome import holds_both_modalities, read_genes
 from .._inputs import (
     DEFAULT_LABEL_KEY,
     FEWEST_CELLS,
@@ -48,6 +48,11 @@ class Inputs:
     mode: str
     #: The `.var` of the object's RNA, which may have gene coordinates even if its cells are not the reference.
     gene_var: pd.DataFrame | None
+
+    @property
+    def own_modality(self) -> str | None:
+        """The name of the modality that holds the reference cells alone, if there is one."""
+        return self.reference.name if self.reference and self.reference.adata is not self.query.adata else None
 
 
 def checked_atlas(data: AnnData | MuData, atlas: Atlas | None, preset: str | None, copy: bool) -> Reference | None:
@@ -135,6 +140,8 @@ def take_inputs(
 
 
 def _modality_names(data: AnnData | MuData, source: str | None, target: str, *, with_atlas: bool) -> tuple[Any, str]:
+    if not with_atlas and holds_both_modalities(data):
+        return "rna", "atac"
     if not with_atlas and (isinstance(data, AnnData) or source is None):
         raise ValueError("An AnnData alone needs `atlas`. Or join both modalities: MuData({'rna': rna, 'atac': atac}).")
     if isinstance(data, AnnData):
@@ -151,7 +158,9 @@ def _holds_the_genes(query: Modality, atlas: Reference) -> bool:
     embedder, genes, names = atlas.paired and atlas.paired.embedder, atlas.cells.genes, query.adata.var_names
     if not isinstance(embedder, Projection) or genes.empty:
         return False
-    return bool(genes["name"].isin(names).mean() > 0.5 > embedder.features["name"].isin(names).mean())
+    return not holds_both_modalities(query.adata) and bool(
+        genes["name"].isin(names).mean() > 0.5 > embedder.features["name"].isin(names).mean()
+    )
 
 
 def check_against_reference(

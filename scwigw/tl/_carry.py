@@ -11,8 +11,8 @@ from mudata import MuData
 from scipy import sparse
 
 from .._embed import log_normalise
-from .._genome import describe, same_genes
-from .._inputs import MOST_TYPES, as_labels, check_key, find_column, find_counts, read_embedding, require_column
+from .._genome import describe, same_genes, tidy_features
+from .._inputs import MOST_TYPES, as_cell_types, check_key, find_column, find_counts, read_embedding, require_column
 from .._messages import listed, log
 from .._numerics import one_hot, refuse_dense
 from .._store import StoredResult
@@ -84,11 +84,17 @@ def transfer(
     confidence = None
     if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values):
         numbers = values.to_numpy(float, na_value=np.nan)[rows]
+        if (values.dropna() % 1 == 0).all() and values.nunique() <= min(100, len(values) // 10):
+            warnings.warn(
+                f"{column!r} holds a few whole numbers, which are averaged. If they name clusters, make the column "
+                "categorical first, with .astype('category').",
+                stacklevel=2,
+            )
         known = np.isfinite(numbers)
         sums = _push(stored, np.column_stack([np.where(known, numbers, 0), known]))
         carried = np.divide(sums[:, 0], sums[:, 1], out=np.full(len(sums), np.nan), where=sums[:, 1] > 0)
     else:
-        labels = as_labels(values)[rows]
+        labels = as_cell_types(values)[rows]
         if not 0 < len(labels.categories) <= 10 * MOST_TYPES:
             raise ValueError(
                 f"{column!r} has {len(labels.categories):,} categories; 1 to {10 * MOST_TYPES:,} can be carried."
@@ -141,7 +147,7 @@ def impute(
     """
     stored = StoredResult.of(data, key)
     reference_data, rows = stored.coupled_reference(reference)
-    counts = find_counts(reference_data, stored.record["source"], layer)
+    counts = tidy_features(find_counts(reference_data, stored.record["source"], layer), is_atac=False)[0]
     columns = np.arange(len(counts.var)) if genes is None else _find_genes(counts.var, genes)
     refuse_dense(max(len(rows), stored.query.n_obs), len(columns), "Name fewer `genes` at a time.")
     if stored.record["mode"] == "prototype":

@@ -1,12 +1,16 @@
 """The reasons to distrust the labels, in words."""
 
+import warnings
+
 import numpy as np
 
 from .._atlas import Reference
 from .._embed import Modality
-from .._genome import Activity, describe, located
+from .._genome import Activity, feature_kind
+from .._inputs import PAIRED_SHARE
 from .._labels import Calls, Coupling, Evidence
 from .._messages import log
+from ._arguments import Inputs
 
 _MUCH_DISAGREEMENT = 0.2
 # Fewer novel cells than this share, or this number, are strays and doublets.
@@ -62,10 +66,20 @@ def advice_on_inputs(
 ) -> list[str]:
     """What would help most, and is known before the query is embedded. It is logged at once."""
     messages, has_pairs = [], reference.paired and (reference.paired.partners >= 0).any()
-    if prior == "auto" and not (activity or has_pairs) and located(describe(query.adata.var[:500])) > 0.5:
+    if (
+        prior == "auto"
+        and not (activity or has_pairs)
+        and query.is_atac
+        and feature_kind(query.adata.var) in ("peaks", "tiles")
+    ):
         messages.append(
             "There is no evidence to name the cells by, so their labels may be wrong. Pass the genome build of the "
             "peaks as `genes` (hg38, hg19, mm10 or mm39), or a GTF file."
+        )
+    if activity and not activity.fits_genome:
+        messages.append(
+            "The peaks do not gather at the genes' start sites, so the gene coordinates are probably of another genome "
+            "build or species, and the labels wrong. Pass the build that the reads were mapped to as `genes`."
         )
     if batch_key is None and query.has_merged_peaks:
         messages.append(
@@ -75,3 +89,15 @@ def advice_on_inputs(
     for message in messages:
         log.info(message)
     return messages
+
+
+def tell_of_unused_pairs(inputs: Inputs, reference: Reference, prior: str | None) -> None:
+    """No doubt about the labels: a multiome may be aligned without its pairs on purpose, to test the method."""
+    names, cells = inputs.query.adata.obs_names, reference.cells.names
+    shared = int(names.isin(cells).sum())
+    if prior == "auto" and not reference.paired and shared >= PAIRED_SHARE * min(len(names), len(cells)):
+        warnings.warn(
+            f'{shared:,} query cells have the barcode of a reference cell. If they are the same cells, prior="pairs" '
+            "gives better labels.",
+            stacklevel=3,
+        )

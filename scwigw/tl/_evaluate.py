@@ -6,7 +6,7 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._inputs import PAIRED_SHARE, find_column, require_column
+from .._inputs import PAIRED_SHARE, as_labels, find_column
 from .._store import Alignment, StoredResult, label_scores, pair_scores
 
 
@@ -38,16 +38,9 @@ def evaluate(data: AnnData | MuData, truth_key: str | None = None, *, key: str =
     ['precision', 'recall', 'f1', 'support']
     """
     stored = StoredResult.of(data, key)
-    record, scores = stored.record, {}
-    if truth_key is not None:
-        scores = label_scores(require_column(data, record["target"], truth_key), stored.labels, record)
-    elif "label_key" in record and (truth := find_column(data, record["target"], record["label_key"])) is not None:
-        scores = label_scores(truth, stored.labels, record)
-    if (reference := stored.reference) is not None:
-        embeddings = stored.embedding(reference), stored.embedding(stored.query)
-        scores |= pair_scores(reference.obs_names, stored.query.obs_names, embeddings, stored.plan, record)
-    if not scores:
-        raise ValueError("There is nothing to score: name a `truth_key` with labels of cells that were not evidence.")
+    if not (scores := stored.score(truth_key)):
+        cause = f"{truth_key!r} has no label for a cell that was not evidence" if truth_key else "name a `truth_key`"
+        raise ValueError(f"There is nothing to score: {cause}.")
     stored.update(metrics=scores)
     return dict(scores)
 
@@ -59,7 +52,7 @@ def automatic_scores(data: AnnData | MuData, result: Alignment) -> dict[str, Any
     if result.labels is not None and (truth := find_column(data, record["target"], record["label_key"])) is not None:
         # The global .obs lends a reference cell's label to any query cell whose barcode collides with it.
         trusted = record["label_key"] in query.obs or truth.notna().mean() >= PAIRED_SHARE
-        if trusted:
+        if trusted and as_labels(truth).categories.isin(result.labels.names.categories).any():
             scores = label_scores(truth, pd.Series(result.labels.names, index=query.obs_names), record)
     if result.reference_embedding is not None:
         embeddings = result.reference_embedding, result.query_embedding

@@ -27,9 +27,9 @@ def find_activity(
         if isinstance(genes, AnnData):
             activity = from_matrix(genes, cells.genes, query.adata.obs_names)
         elif genes is None:
-            activity = from_annotations(query.counts, cells.genes, query.adata, inputs.gene_var)
+            activity = from_annotations(query.counts, query.kind, cells.genes, query.adata, inputs.gene_var)
         else:
-            activity = from_coordinates(query.counts, cells.genes, genes)
+            activity = from_coordinates(query.counts, query.kind, cells.genes, genes)
     except NoCountsError:
         if required:
             raise

@@ -17,8 +17,6 @@ from .._numerics import FITTED_CELLS, bounded_sample, rms
 _OWN_EMBEDDING = 500
 # With this many counts in its usual peak, a batch's empty peaks were called in other batches only.
 _WELL_COVERED = 10
-# Tile matrices have millions of features. More than this many add memory, and next to no evidence.
-_MOST_FEATURES = 300_000
 
 
 def score_batches(
@@ -54,12 +52,9 @@ def _score(
 
 
 def _measured(totals: np.ndarray, among_batches: bool) -> np.ndarray:
-    """The features that count. Closed peaks do, unless they are empty tiles or other batches' peaks."""
+    """The features that count. Closed peaks do, unless they are other batches' peaks."""
     seen = np.flatnonzero(totals)
-    if len(seen) > _MOST_FEATURES:
-        return np.sort(np.argpartition(-totals, _MOST_FEATURES)[:_MOST_FEATURES])
-    foreign = among_batches and totals[seen].mean() > _WELL_COVERED
-    return seen if foreign or len(totals) > _MOST_FEATURES else np.arange(len(totals))
+    return seen if among_batches and totals[seen].mean() > _WELL_COVERED else np.arange(len(totals))
 
 
 def _columns(kept: np.ndarray, values: sparse.csr_matrix) -> sparse.csr_matrix:

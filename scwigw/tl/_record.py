@@ -21,12 +21,12 @@ def build_result(
     inputs: Inputs, reference: Reference, usable: np.ndarray, coupling: Coupling, calls: Calls, record: dict[str, Any]
 ) -> Alignment:
     """`record` holds the settings and the evidence so far, and `usable` the query cells that have counts."""
-    cells, names, in_object = reference.cells, inputs.query.adata.obs_names.to_numpy(object), inputs.reference
+    cells, names, in_object = reference.cells, inputs.query.adata.obs_names.to_numpy(object), inputs.own_modality
     reference_embedding = coupling.reference_map(cells.embedding).astype(np.float32)
     record = record | {
         "version": version("scwigw"),
         "mode": inputs.mode,
-        "source": in_object.name if in_object else "atlas",
+        "source": in_object or "atlas",
         "target": inputs.query.name,
         "source_in_object": in_object is not None,
         "source_names": cells.names[cells.used],

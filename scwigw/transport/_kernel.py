@@ -7,9 +7,11 @@ import numpy as np
 from numba import njit, types
 from numba.extending import intrinsic
 
+from .._numerics import compiled
+
 # No "nnan" or "ninf": the solver's guards must still see a NaN.
 _FAST = {"reassoc", "contract", "arcp", "nsz"}
-_compiled = njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")
+_compiled = compiled(fastmath=_FAST, error_model="numpy")
 
 #: Rows taken at once: enough for BLAS to reach its speed, and few enough to sum in float32.
 BLOCK_ROWS = 96
@@ -44,7 +46,7 @@ def _exp(t: np.float32) -> np.float32:
     return series * _bits_as_float(np.int32((np.int32(whole) + np.int32(127)) << np.int32(23)))
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _largest(row: np.ndarray) -> np.float32:
     # Ordered as integers, since a float maximum is not vectorised.
     bits = row.view(np.int32)
@@ -106,7 +108,7 @@ def sweep(
     return columns
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def exp_in_place(block: np.ndarray, v: np.ndarray, u: np.ndarray, c: np.ndarray, r: np.ndarray) -> None:
     """block[j, i] = exp(block[j, i] + v[j] + u[i]) + c[j] r[i] in float64, vectorised as NumPy's exp is not."""
     for j in range(len(block)):
@@ -124,7 +126,7 @@ def exp_in_place(block: np.ndarray, v: np.ndarray, u: np.ndarray, c: np.ndarray,
             row[i] = (value if exponent > -600.0 else 0.0) + repair * r[i]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def largest_in_rows(block: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     """Places and values of the k largest entries of each row, largest first; of equals, the earlier."""
     places = np.zeros((len(block), k), np.int64)

@@ -1,0 +1,28 @@
+"""Whether gene coordinates are of the genome that the peaks were called on."""
+
+import numpy as np
+import pandas as pd
+
+from .coordinates import overlaps
+
+_NEAR, _SHIFTS = 200, (-50_000, 50_000)
+# Real peak sets score 3 to 7 on their own genome build, and at most 1.2 on another build or species.
+_LEAST_ENRICHMENT = 1.5
+_FEWEST_HITS = 20
+
+
+def fits_the_genome(peaks: pd.DataFrame, weights: np.ndarray, genes: pd.DataFrame) -> bool:
+    """Promoters are open, so far more peaks lie at start sites than at those sites moved by 50 kb."""
+    strand = genes["strand"] if "strand" in genes else pd.Series(0, genes.index)
+    sites = pd.concat([genes["start"][strand >= 0], genes["end"][strand <= 0]])
+    chromosomes = genes["chrom"][sites.index].to_numpy()
+
+    def hits(shift: int) -> np.ndarray:
+        at = np.maximum(sites.to_numpy() + shift, _NEAR)
+        return (
+            overlaps(peaks, pd.DataFrame({"chrom": chromosomes, "start": at - _NEAR, "end": at + _NEAR})).getnnz(axis=1)
+            > 0
+        )
+
+    by_chance = np.mean([hits(shift) for shift in _SHIFTS], axis=0)
+    return bool(by_chance.sum() < _FEWEST_HITS or weights @ hits(0) >= _LEAST_ENRICHMENT * (weights @ by_chance))

@@ -1,0 +1,50 @@
+"""The one place that decides whether features are peaks, tiles or genes."""
+
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from mudata import MuData
+
+from .._inputs import canonical, column_named
+from .coordinates import located, parse_intervals
+from .features import describe
+
+FeatureKind = Literal["peaks", "tiles", "genes", "numbered features"]
+_PROBED = 2000
+# Peaks are a few hundred bases wide, and the usual gene tens of thousands.
+_WIDEST_PEAK = 3000
+_TYPE_COLUMNS = ("feature_types", "feature_type", "modality", "assay")
+
+
+def feature_kind(var: pd.DataFrame) -> FeatureKind:
+    """Coordinates alone do not make peaks: ArchR's gene scores and Cell Ranger's genes have them too."""
+    probe = describe(var.iloc[:_PROBED])
+    named_by_place = located(parse_intervals(probe["name"])) > 0.5
+    if located(probe) <= 0.5:
+        return "numbered features" if probe["name"].str.fullmatch(r"(?i)(peak|bin|tile|f)?[-_]?\d+").all() else "genes"
+    probe = probe[probe["chrom"] != ""]
+    widths, steps = probe["end"] - probe["start"], probe["start"].diff()
+    if (widths == widths.median()).mean() > 0.9 and (abs(steps - widths) <= 1).mean() > 0.5:
+        return "tiles"
+    marked = modality_masks(var.iloc[:_PROBED]).get("rna")
+    looks_like_genes = probe["id"].str.match("ENS").mean() > 0.5 or (marked is not None and marked.all())
+    return "genes" if not named_by_place and (looks_like_genes or widths.median() > _WIDEST_PEAK) else "peaks"
+
+
+def modality_masks(var: pd.DataFrame) -> dict[str, np.ndarray]:
+    """Which features are `"rna"` and which `"atac"`, by a column of feature types, or where the names are mixed."""
+    if (column := column_named(var, _TYPE_COLUMNS)) is not None:
+        kinds = pd.Categorical(column.astype(object)).map(lambda name: canonical(str(name)), na_action=None)
+        masks = {name: np.asarray(kinds == name) for name in ("rna", "atac")}
+        if masks := {name: mask for name, mask in masks.items() if mask.any()}:
+            return masks
+    if 0.02 < located(parse_intervals(var.index[:: max(len(var) // _PROBED, 1)])) < 0.98:
+        peaks = (parse_intervals(var.index)["chrom"] != "").to_numpy()
+        return {"rna": ~peaks, "atac": peaks}
+    return {}
+
+
+def holds_both_modalities(data: AnnData | MuData) -> bool:
+    return isinstance(data, AnnData) and len(modality_masks(data.var)) == 2

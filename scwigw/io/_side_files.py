@@ -1,0 +1,67 @@
+"""The files that Cell Ranger writes beside a matrix."""
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from .._inputs import plain, read_cells, read_lines, with_header
+from .._messages import log
+from ._barcodes import read_metrics
+
+
+@dataclass(frozen=True)
+class SideFiles:
+    folder: Path
+    prefix: str
+
+    def find(self, *names: str) -> Path | None:
+        paths = (self.folder / f"{self.prefix}{name}{end}" for name in names for end in ("", ".gz"))
+        return next((path for path in paths if path.is_file()), None)
+
+    def metrics(self, barcodes: pd.Index) -> pd.DataFrame:
+        path = self.find("per_barcode_metrics.csv", "singlecell.csv")
+        return read_metrics(path, barcodes) if path else pd.DataFrame(index=barcodes)
+
+    def called_cells(self, barcodes: pd.Index, metrics: pd.DataFrame, matrix: str) -> np.ndarray:
+        """Which barcodes of a raw matrix are cells, by the metrics or else by the filtered matrix's barcodes."""
+        flags = metrics.filter(regex=r"^is_(cell|.*cell_barcode)$")
+        listing = sorted(self.folder.glob(f"{self.prefix}filtered_*_bc_matri*/**/barcodes.tsv*"))
+        if flags.shape[1]:
+            cells = (flags > 0).any(axis=1).to_numpy()
+        elif listing:
+            cells = barcodes.isin([line for path in listing for line in read_lines(path)])
+        else:
+            warnings.warn(
+                f"{matrix} is a raw matrix, mostly of empty droplets, and no table beside it says which barcodes are "
+                "cells. Use the filtered matrix, or remove the empty ones first.",
+                stacklevel=1,
+            )
+            return np.ones(len(barcodes), bool)
+        log.info(f"{matrix}: {cells.sum():,} of its {len(cells):,} barcodes are cells.")
+        return cells
+
+    def peak_annotation(self) -> pd.DataFrame | None:
+        """In muon's layout: a row for each peak and gene, indexed by the gene."""
+        if (path := self.find("atac_peak_annotation.tsv", "peak_annotation.tsv")) is None:
+            return None
+        try:
+            return _read_peak_annotation(path)
+        except (KeyError, ValueError) as error:
+            log.info(f"{path.name} could not be read ({error}), so peaks are linked to genes without it.")
+            return None
+
+
+def _read_peak_annotation(path: Path) -> pd.DataFrame:
+    cells = read_cells(path)
+    table = with_header(cells, cells.map(plain).eq("gene").any(axis=1).idxmax()).rename(columns=plain)
+    if "peak" in table:
+        peaks = table["peak"].str.replace(r"_(\d+)_(\d+)$", r":\1-\2", regex=True)
+    else:
+        peaks = table["chrom"] + ":" + table["start"] + "-" + table["end"]
+    # Cell Ranger ATAC 1 joins a peak's genes with semicolons.
+    lists = {name: table[name].str.split(";") for name in ("gene", "distance", "peak_type")}
+    table = pd.DataFrame({"peak": peaks, **lists}).explode(list(lists))
+    return table.assign(distance=pd.to_numeric(table["distance"], errors="coerce")).set_index("gene")

@@ -1,0 +1,88 @@
+"""Any text gives a result or a ValueError."""
+
+import warnings
+from contextlib import suppress
+
+import pandas as pd
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from scwigw._genome import describe, feature_kind, parse_intervals, read_genes, same_genes
+from scwigw.io._barcodes import read_labels, read_metrics
+
+WORDS = [
+    *(
+        "chr1",
+        "X",
+        "NC_000001.11",
+        "gene",
+        "exon",
+        "+",
+        "-",
+        ".",
+        "",
+        "0",
+        "12",
+        "1e+05",
+        "9" * 30,
+        "1,000",
+        "²",
+        "nan",
+    ),
+    *(
+        "chrom",
+        "start",
+        "end",
+        "name",
+        "strand",
+        "barcode",
+        "cell_type",
+        "#",
+        '"',
+        'gene_id "A";',
+        "AAC-1",
+        "atac_fragments",
+    ),
+]
+words = st.sampled_from(WORDS) | st.text(max_size=4)
+names = st.builds(str.join, st.sampled_from(":-_ "), st.lists(words, max_size=4))
+rows = st.integers(1, 13).flatmap(lambda width: st.lists(st.lists(words, min_size=width, max_size=width), max_size=4))
+starts = st.sampled_from([[], [["chrom", "start", "end", "name"]], [["barcode", "cell_type"], ["AAC-1", "T"]]])
+tables = st.builds(
+    lambda separator, start, body: "\n".join(map(separator.join, start + body)), st.sampled_from("\t,; "), starts, rows
+)
+
+
+@settings(max_examples=100)
+@given(st.lists(names, min_size=1, max_size=4))
+def test_any_names_are_described(texts):
+    var = pd.DataFrame({"name": texts, "chrom": texts, "start": texts}, index=texts)
+    features = describe(var)
+    assert (features["start"] <= features["end"]).all()
+    assert (parse_intervals(var.index)["start"] >= 0).all()
+    assert same_genes(features, features).shape == (len(texts),) * 2
+    assert feature_kind(var) in ("peaks", "tiles", "genes", "numbered features")
+
+
+@given(
+    st.sampled_from(["chr1", "X", "chrUn_KI270.1"]),
+    st.integers(0, 10**9),
+    st.integers(0, 10**6),
+    st.sampled_from([":-", "--", "__"]),
+)
+def test_coordinates_come_back_as_written(chrom, start, width, marks):
+    parsed = parse_intervals([f"{chrom}{marks[0]}{start}{marks[1]}{start + width}"])
+    assert parsed.iloc[0].tolist() == [chrom.lower().removeprefix("chr"), start, start + width]
+
+
+@settings(max_examples=250)
+@given(tables.map(lambda text: text.encode(errors="replace")) | st.binary(max_size=40))
+def test_any_file_is_read_or_refused(tmp_path_factory, content):
+    (path := tmp_path_factory.getbasetemp() / "table").write_bytes(content)
+    barcodes = pd.Index(["AAC-1", "AAG-1"])
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        with suppress(ValueError):
+            assert (read_genes(path)["start"] >= 0).all()
+        for read in (read_labels, read_metrics):
+            with suppress(ValueError):
+                assert read(path, barcodes).index.equals(barcodes)
