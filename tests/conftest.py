@@ -18,7 +18,7 @@ def real_data():
     folder = os.environ.get("SCWIGW_DATA")
     if folder:
         return Path(folder)
-    if os.environ.get("CI"):
+    if os.environ.get("CI") and not os.environ.get("SCWIGW_WITHOUT_DATA"):
         pytest.fail("CI must set SCWIGW_DATA.")
     pytest.skip("SCWIGW_DATA is not set.")
 

@@ -24,7 +24,13 @@ jobs:
         env:
           URL: ${{ vars.SCWIGW_DATA_URL }}
         run: |
-          mkdir "$RUNNER_TEMP/data"
-          curl --fail --location "${URL:?set the repository variable SCWIGW_DATA_URL}" | tar xz -C "$RUNNER_TEMP/data"
+          # GitHub gives no repository variables to pull requests from forks.
+          if [ -z "$URL" ]; then
+            echo "::notice::SCWIGW_DATA_URL is not set, so the tests of real data and the notebooks are skipped."
+            echo "SCWIGW_WITHOUT_DATA=1" >> "$GITHUB_ENV"
+          else
+            mkdir "$RUNNER_TEMP/data"
+            curl --fail --location "$URL" | tar xz -C "$RUNNER_TEMP/data"
+          fi
       - name: Ruff, mypy, docs, wheel, and the tests on both Pythons
         run: SCWIGW_DATA="$RUNNER_TEMP/data" bash .ci/run
