@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
-from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 
 from ._numerics import in_parallel, spans
 from .transport import BLOCK_ENTRIES, Plan, as_plan, as_points
@@ -58,11 +57,15 @@ def macro_f1(truth: ArrayLike, predicted: ArrayLike, classes: Sequence[object] |
 
 def ari(truth: ArrayLike, predicted: ArrayLike) -> float:
     """The adjusted Rand index, which ignores the names of the classes."""
+    from sklearn.metrics import adjusted_rand_score
+
     return float(adjusted_rand_score(*_coded(truth, predicted)[:2]))
 
 
 def nmi(truth: ArrayLike, predicted: ArrayLike) -> float:
     """Mutual information over the arithmetic mean of the two entropies."""
+    from sklearn.metrics import normalized_mutual_info_score
+
     return float(normalized_mutual_info_score(*_coded(truth, predicted)[:2]))
 
 

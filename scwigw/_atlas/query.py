@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._embed import Modality, harmonise
-from .._genome import describe, match_features
+from .._genome import features_of, match_features
 from .._inputs import FEWEST_CELLS, FEWEST_PAIRS
 from .._labels import Pairs, QueryCells, ReferenceCells, Scaling
 from .._messages import log
@@ -65,7 +65,7 @@ def _guest_peaks(paired: PairedCells, query: Modality) -> sparse.csr_matrix | No
         or query.adata.n_obs < FEWEST_CELLS
     ):
         return None
-    matches = match_features(describe(query.counts.var), paired.peaks, query.name, len(paired.peaks), peaks=True)
+    matches = match_features(features_of(query.counts), paired.peaks, query.name, len(paired.peaks), peaks=True)
     if len(paired.partners) > MOST_GUESTS and matches.nnz == matches.shape[0] == matches.shape[1]:
         return None
     return (paired.open_peaks.astype(np.float32) @ matches.T).tocsr()

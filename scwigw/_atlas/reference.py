@@ -7,11 +7,11 @@ import pandas as pd
 from scipy import sparse
 
 from .._embed import Embedded, Embedder, Modality, per_10k
-from .._genome import describe
+from .._genome import features_of
 from .._inputs import FEWEST_CELLS, Annotation, Counts, NoCountsError, reference_batches
 from .._labels import AXES, Scaling, find_states, log_expression
 from .._messages import log
-from .._numerics import FITTED_CELLS, bounded_sample, centre_within_types, cluster, one_hot
+from .._numerics import FITTED_CELLS, bounded_sample, centre_within_types, cluster
 
 # Without labels, clusters play the part of cell types.
 _UNLABELLED_CLUSTERS = 16
@@ -143,13 +143,18 @@ def _expression(counts: Counts, states: np.ndarray, seed: int) -> tuple[pd.DataF
     sizes, start = np.bincount(states[rows]), 0
     totals, detections = np.zeros((2, len(sizes), len(counts.var)))
     for block in counts.map(per_10k, "Gene signatures", rows):
-        members = sparse.csr_matrix(one_hot(states[rows[start : start + block.shape[0]]], len(sizes)).T)
-        totals += (members @ block).toarray()
-        detections += (members @ block.sign()).toarray()
+        of_entry = np.repeat(states[rows[start : start + block.shape[0]]], np.diff(block.indptr))
+        places = of_entry * block.shape[1] + block.indices
+        np.add.at(totals.ravel(), places, block.data.astype(float))
+        np.add.at(detections.ravel(), places, 1.0)
         start += block.shape[0]
     detected = np.flatnonzero(totals.any(axis=0))
     detection = (detections[:, detected] / sizes[:, None]).astype(np.float32)
-    return describe(counts.var.iloc[detected]), log_expression(totals[:, detected], sizes), detection
+    return (
+        features_of(counts).iloc[detected].reset_index(drop=True),
+        log_expression(totals[:, detected], sizes),
+        detection,
+    )
 
 
 def fit_paired(
@@ -172,6 +177,6 @@ def fit_paired(
         points[usable],
         partners[usable],
         guests,
-        describe(modality.counts.var).assign(column=np.arange(open_peaks.shape[1])),
+        features_of(modality.counts).assign(column=np.arange(open_peaks.shape[1])),
         open_peaks,
     )

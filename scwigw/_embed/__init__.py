@@ -4,5 +4,6 @@ Other packages may use what is imported here, and nothing else.
 """
 
 from .batches import harmonise
+from .fitting import LARGEST_Z, fit_projection
 from .modality import Embedder, Modality, PerModality, check_choices
-from .projection import LARGEST_Z, Embedded, Projection, fit_projection, log_normalise, per_10k
+from .projection import Embedded, Projection, log_normalise, per_10k

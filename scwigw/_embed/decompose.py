@@ -1,43 +1,58 @@
-"""Leading singular vectors of a sparse matrix that is held in blocks of rows."""
+"""Leading singular vectors of a sparse matrix."""
 
 import numpy as np
 from scipy import sparse
-from sklearn.decomposition import PCA, TruncatedSVD
 
 from .._messages import progress
-from .._numerics import in_parallel
+from .._numerics import PANEL, SparseRows, lengths
 
-# Past this many stored values ARPACK's hundreds of passes cost minutes, and a few block passes serve as well.
-_MOST_EXACT = 20_000_000
-_PASSES = 6
+#: Past this many stored values ARPACK's hundreds of passes are slower than a few block passes.
+MOST_EXACT = 5_000_000
+# More passes resolve the weak components that rare cell types live in; each costs two sparse products.
+_PASSES = 7
 _SPARE = 12
 
 
-def leading_axes(blocks: list[sparse.csr_matrix], count: int, *, centre: bool, exact: bool, seed: int) -> np.ndarray:
-    """Features by `count` right singular vectors, with their largest entry positive. Empty rows are ignored."""
-    rows = sum(np.count_nonzero(np.diff(block.indptr)) for block in blocks)
-    count = min(count, int(rows) - 1, blocks[0].shape[1] - 1)
-    if exact or centre or sum(block.nnz for block in blocks) <= _MOST_EXACT:
-        matrix = sparse.vstack([block[np.diff(block.indptr) > 0] for block in blocks], format="csr")
-        model = (
-            PCA(count, svd_solver="arpack", random_state=seed)
-            if centre
-            else TruncatedSVD(count, algorithm="arpack", random_state=seed)
-        )
-        axes = model.fit(matrix).components_.T
-    else:
-        axes = _subspace_iteration(blocks, count, np.random.default_rng(seed))
-    return np.ascontiguousarray(axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(count)]), dtype=np.float32)
+def exact_axes(matrix: sparse.csr_matrix, count: int, *, centre: bool, seed: int) -> np.ndarray:
+    """Features by `count` right singular vectors, by ARPACK. Empty rows are ignored."""
+    from sklearn.decomposition import PCA, TruncatedSVD
+
+    matrix = matrix[np.diff(matrix.indptr) > 0]
+    count = min(count, min(matrix.shape) - 1)
+    model = (
+        PCA(count, svd_solver="arpack", random_state=seed)
+        if centre
+        else TruncatedSVD(count, algorithm="arpack", random_state=seed)
+    )
+    return _signed(model.fit(matrix).components_.T)
 
 
-def _subspace_iteration(blocks: list[sparse.csr_matrix], count: int, rng: np.random.Generator) -> np.ndarray:
-    """Randomised SVD. scikit-learn's would need the blocks joined in one more copy, and runs on one core."""
+def krylov_axes(pattern: SparseRows, column_weights: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """The same for the pattern with weighted columns and rows of unit length, by block Lanczos on X X'.
 
-    def gram_times(basis: np.ndarray) -> np.ndarray:
-        basis = np.ascontiguousarray(basis, dtype=np.float32)
-        return sum(in_parallel(lambda block: block.T @ (block @ basis), blocks), np.zeros(basis.shape))
+    Unlike subspace iteration it keeps every block, so each pass gains more. The blocks are as tall as the cells are
+    many, which makes them cheap to orthogonalise.
+    """
+    squares = (column_weights**2).astype(np.float32)[:, None]
+    scale = np.maximum(pattern.times(squares), 1e-12) ** -0.5
+    count = min(count, len(scale) - 1, int(np.count_nonzero(column_weights)) - 1)
+    width = min(-(-(count + _SPARE) // PANEL) * PANEL, len(scale))
+    basis = images = np.zeros((len(scale), 0))
+    block = np.random.default_rng(seed).normal(size=(len(scale), width))
+    for _ in progress(range(min(_PASSES, len(scale) // width)), "Decomposing"):
+        for _twice in range(2):
+            block = block - basis @ (basis.T @ block)
+            variances, directions = np.linalg.eigh(block.T @ block)
+            kept = variances > 1e-12 * variances[-1]
+            block = block @ (directions[:, kept] / np.sqrt(variances[kept]))
+        basis = np.hstack([basis, block])
+        block = (scale * pattern.times(squares * pattern.transposed_times(scale * block))).astype(float)
+        images = np.hstack([images, block])
+    left = basis @ np.linalg.eigh(basis.T @ images)[1][:, ::-1][:, :count]
+    axes = column_weights[:, None] * pattern.transposed_times(scale * left)
+    return _signed(axes / lengths(axes.T).T)
 
-    image = rng.normal(size=(blocks[0].shape[1], count + _SPARE))
-    for _ in progress(range(_PASSES), "Decomposing"):
-        image = gram_times(np.linalg.qr(image)[0])
-    return np.linalg.svd(image, full_matrices=False)[0][:, :count]
+
+def _signed(axes: np.ndarray) -> np.ndarray:
+    """With each vector's largest entry positive."""
+    return np.ascontiguousarray(axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(axes.shape[1])]), np.float32)

@@ -14,7 +14,8 @@ from scipy import sparse
 from .._genome import FeatureKind, feature_kind, tidy_features
 from .._inputs import Counts, canonical, find_counts, read_embedding
 from .._messages import listed
-from .projection import Embedded, Projection, component_count, fit_projection
+from .fitting import component_count, fit_projection
+from .projection import Embedded, Projection
 
 #: One value for all modalities, or a value for each by name.
 PerModality = str | Mapping[str, str] | None

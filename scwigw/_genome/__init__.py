@@ -6,7 +6,7 @@ Other packages may use what is imported here, and nothing else.
 from .activity import FEWEST_GENES, Activity, from_annotations, from_coordinates, from_matrix, located_peaks
 from .annotation import read_genes
 from .coordinates import overlaps, parse_intervals
-from .features import describe, gene_keys, match_features, same_genes
+from .features import describe, features_of, gene_keys, match_features, same_genes
 from .kinds import FeatureKind, feature_kind, holds_both_modalities, modality_masks
 from .links import with_promoters
 from .merging import joined_features

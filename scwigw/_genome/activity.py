@@ -12,10 +12,10 @@ from scipy import sparse
 
 from .._inputs import Counts, find_counts
 from .._messages import listed
-from .._numerics import indicator
+from .._numerics import Block, SparseRows, indicator
 from .builds import fits_the_genome
 from .coordinates import located
-from .features import as_texts, describe, same_genes, same_peaks
+from .features import as_texts, describe, features_of, same_genes, same_peaks
 from .kinds import FeatureKind
 from .links import Links, link_by_distance
 from .tidying import cells_per_feature
@@ -40,30 +40,28 @@ class Activity:
     def n_genes(self) -> int:
         return int(np.count_nonzero(self.links.weights.getnnz(axis=0)))
 
-    def map(self, work: Callable[[sparse.csr_matrix], Out], cells: np.ndarray) -> tuple[list[Out], np.ndarray]:
+    def map(self, work: Callable[[Block], Out], cells: np.ndarray) -> tuple[list[Out], np.ndarray]:
         """`work` on blocks of the query's `cells`, and the order that puts the joined results into theirs."""
         rows, order = np.unique(cells if self.rows is None else self.rows[cells], return_inverse=True)
         return self.counts.map(partial(_applied, work, self.peaks), "Gene evidence", rows), order
 
-    def read(self, cells: np.ndarray) -> sparse.csr_matrix:
-        blocks, order = self.map(sparse.csr_matrix, cells)
-        values = sparse.vstack(blocks, format="csr")
-        return values if self.rows is None else values[order]
+    def read(self, cells: np.ndarray) -> SparseRows:
+        blocks, order = self.map(Block._make, cells)
+        if self.rows is not None:
+            blocks = [
+                Block.of(sparse.vstack([block.to_csr() for block in blocks], format="csr")[order], presence=False)
+            ]
+        return SparseRows(blocks)
 
 
-def _values(peaks: bool, block: sparse.csr_matrix) -> sparse.csr_matrix:
-    """The presence of peaks, or the roots of gene activity, which keep a few long genes from ruling."""
-    block.data = np.ones_like(block.data) if peaks else np.sqrt(block.data)
-    return block
-
-
-def _applied(work: Callable[[sparse.csr_matrix], Out], peaks: bool, block: sparse.csr_matrix) -> Out:
-    return work(_values(peaks, block))
+def _applied(work: Callable[[Block], Out], peaks: bool, block: sparse.csr_matrix) -> Out:
+    """On the presence of peaks, or on the roots of gene activity, which keep a few long genes from ruling."""
+    return work(Block.of(block if peaks else block.sqrt(), presence=peaks))
 
 
 def located_peaks(counts: Counts, regions: pd.DataFrame) -> pd.DataFrame:
     """The described features, which must lie on the chromosomes of the `regions`."""
-    peaks = describe(counts.var)
+    peaks = features_of(counts)
     if located(peaks) == 0:
         raise ValueError(
             f"The features of {counts.name!r} ({listed(peaks['name'], 2)}) have no coordinates to lay genes over. "
@@ -94,7 +92,7 @@ def _fits(counts: Counts, kind: FeatureKind, features: pd.DataFrame, regions: pd
 
 def _own_genes(counts: Counts, genes: pd.DataFrame) -> Activity:
     return Activity(
-        "the query's own gene features", counts, Links.plain(same_genes(describe(counts.var), genes)), peaks=False
+        "the query's own gene features", counts, Links.plain(same_genes(features_of(counts), genes)), peaks=False
     )
 
 
@@ -102,7 +100,7 @@ def from_matrix(matrix: AnnData, genes: pd.DataFrame, cells: pd.Index) -> Activi
     if not matrix.obs_names.is_unique or ((rows := matrix.obs_names.get_indexer(cells)) < 0).any():
         raise ValueError("The gene-activity matrix must have one row for each query cell, under the same name.")
     counts = find_counts(matrix, "gene activity")
-    links = Links.plain(same_genes(describe(counts.var), genes))
+    links = Links.plain(same_genes(features_of(counts), genes))
     return Activity("the gene-activity matrix", counts, links, peaks=False, rows=rows)
 
 
@@ -115,7 +113,7 @@ def from_annotations(
     """
     if kind not in ("peaks", "tiles"):
         return _own_genes(counts, genes)
-    features = describe(counts.var)
+    features = features_of(counts)
     # The query's own intervals come first, since they are sure to be of its genome build.
     regions = genes if nearby is None or located(own := describe(nearby)) == 0 else own
     links, origin = link_by_distance(features, regions, genes), "the genes' intervals"

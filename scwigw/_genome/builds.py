@@ -5,14 +5,15 @@ import pandas as pd
 
 from .coordinates import overlaps
 
-_NEAR, _SHIFTS = 200, (-50_000, 50_000)
+# Odd distances, so that evenly spaced genes do not land on each other.
+_NEAR, _SHIFTS = 200, (-61_803, 41_421)
 # Real peak sets score 3 to 7 on their own genome build, and at most 1.2 on another build or species.
 _LEAST_ENRICHMENT = 1.5
 _FEWEST_HITS = 20
 
 
 def fits_the_genome(peaks: pd.DataFrame, weights: np.ndarray, genes: pd.DataFrame) -> bool:
-    """Promoters are open, so far more peaks lie at start sites than at those sites moved by 50 kb."""
+    """Promoters are open, so far more peaks lie at start sites than at those sites moved by about 50 kb."""
     strand = genes["strand"] if "strand" in genes else pd.Series(0, genes.index)
     sites = pd.concat([genes["start"][strand >= 0], genes["end"][strand <= 0]])
     chromosomes = genes["chrom"][sites.index].to_numpy()

@@ -1,13 +1,15 @@
 """Recognising one gene or peak under different names."""
 
+import re
 import warnings
 from collections.abc import Iterable
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._inputs import column_named
+from .._inputs import Counts, column_named
 from .._messages import DoubtWarning
 from .._numerics import indicator
 from .coordinates import NAME_COLUMNS, feature_intervals, located, overlaps, parse_intervals
@@ -20,7 +22,9 @@ ID_COLUMNS = (
     *("gene_ids", "gene_id", "ensembl_gene_id", "ensembl_id", "ensembl_ids", "ensembl", "gene_stable_id"),
     *("feature_id", "id"),
 )
+_VERSIONED = re.compile(r"^(ENS[A-Z]*\d+)\.\d+$")
 _LEAST_MATCHED = 0.25
+_DESCRIBED: WeakKeyDictionary[Counts, pd.DataFrame] = WeakKeyDictionary()
 
 
 def describe(var: pd.DataFrame) -> pd.DataFrame:
@@ -30,6 +34,13 @@ def describe(var: pd.DataFrame) -> pd.DataFrame:
         columns["name"] = names
     texts = {key: "" if values is None else as_texts(values) for key, values in columns.items()}
     return feature_intervals(var).assign(**texts)
+
+
+def features_of(counts: Counts) -> pd.DataFrame:
+    """As :func:`describe`, parsed once for each matrix."""
+    if counts not in _DESCRIBED:
+        _DESCRIBED[counts] = describe(counts.var)
+    return _DESCRIBED[counts]
 
 
 def _are_numbers(names: Iterable[str]) -> bool:
@@ -52,7 +63,8 @@ def as_texts(values: pd.Series | pd.Index) -> np.ndarray:
 
 def gene_keys(names: pd.Series) -> pd.Series:
     """Gene names without their case, and Ensembl ids without their version."""
-    return names.astype(str).str.strip().str.upper().str.replace(r"^(ENS[A-Z]*\d+)\.\d+$", r"\1", regex=True)
+    keys = [str(name).strip().upper() for name in names.tolist()]
+    return pd.Series([_VERSIONED.sub(r"\1", key) if key[:3] == "ENS" else key for key in keys], dtype=object)
 
 
 def same_genes(left: pd.DataFrame, right: pd.DataFrame) -> sparse.csr_matrix:

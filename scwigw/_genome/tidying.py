@@ -6,7 +6,7 @@ from scipy import sparse
 from .._inputs import Counts
 from .._messages import log
 from .._numerics import bounded_sample
-from .features import describe
+from .features import features_of
 from .kinds import FeatureKind, feature_kind, modality_masks
 from .merging import merge_peaks, were_called_apart
 
@@ -24,7 +24,7 @@ def tidy_features(counts: Counts, *, is_atac: bool) -> tuple[Counts, FeatureKind
     if len(counts.var) > MOST_FEATURES_USED:
         counts = counts.only(_most_often_open(counts))
         log.info(f"{counts.name}: using the {len(counts.var):,} that are most often open.")
-    if kind == "peaks" and were_called_apart(peaks := describe(counts.var)):
+    if kind == "peaks" and were_called_apart(peaks := features_of(counts)):
         var, sums = merge_peaks(peaks)
         log.info(f"{counts.name}: merging those that overlap, which leaves {len(var):,}.")
         return counts.summed(sums, var), kind, True

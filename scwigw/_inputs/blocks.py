@@ -36,7 +36,8 @@ def as_csr(block: Any) -> sparse.csr_matrix:
         return sparse.csr_matrix(np.asarray(block, dtype=np.float32))
     block = sparse.csr_matrix(block, dtype=np.float32, copy=True)
     block.sum_duplicates()
-    block.eliminate_zeros()
+    if not block.data.all():
+        block.eliminate_zeros()
     return block
 
 
@@ -66,9 +67,20 @@ def map_blocks(
         # One node holds `work` and its fitted arrays, so that they are sent once and not with every task.
         parts, shared = matrix.to_delayed().ravel(), dask.delayed(work, traverse=False)
         return list(dask.compute(*(dask.delayed(_apply)(shared, parts[k], wanted[k]) for k in needed)))
-    results = in_parallel(lambda k: _apply(work, matrix[blocks[k]], wanted[k]), needed)
+    results = in_parallel(lambda k: _apply(work, _rows(matrix, blocks[k]), wanted[k]), needed)
     return list(progress(results, description, len(needed)))
 
 
+def _rows(matrix: Any, span: slice) -> Any:
+    """Of a CSR matrix in memory, a view: SciPy's slice would copy what `as_csr` copies again."""
+    if not sparse.issparse(matrix):
+        return matrix[span]
+    indptr = matrix.indptr[span.start : span.stop + 1]
+    view = sparse.csr_matrix((span.stop - span.start, matrix.shape[1]), dtype=matrix.dtype)
+    view.data, view.indices = (part[indptr[0] : indptr[-1]] for part in (matrix.data, matrix.indices))
+    view.indptr = indptr - indptr[0]
+    return view
+
+
 def _apply(work: Callable[[sparse.csr_matrix], Out], block: Any, rows: np.ndarray | None) -> Out:
-    return work(as_csr(block) if rows is None else as_csr(block)[rows])
+    return work(as_csr(block if rows is None else (block.tocsr() if sparse.issparse(block) else block)[rows]))

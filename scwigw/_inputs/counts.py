@@ -25,7 +25,7 @@ class NoCountsError(ValueError):
     """The modality holds nothing that could serve as counts."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Counts:
     """Non-negative values of one modality, read block by block and never changed in place."""
 

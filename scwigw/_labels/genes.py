@@ -12,9 +12,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from .._numerics import cluster, group_means, in_chunks, rms
+from .._numerics import SparseRows, cluster, group_means, in_chunks, rms
 from .cells import QueryCells, ReferenceCells
 from .discriminant import Discriminant, softmax
 from .evidence import Evidence, tempered
@@ -46,7 +45,7 @@ class GeneData(NamedTuple):
     embedding: np.ndarray
     profiles: Profiles
     #: The sample's values in the profiles' features.
-    values: sparse.csr_matrix
+    values: SparseRows
     #: Of all the batch's cells.
     scores: Scores
 

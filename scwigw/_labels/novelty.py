@@ -1,9 +1,8 @@
 """Finding cell types that the reference lacks, from genes: a new cluster does not open what its states predict."""
 
 import numpy as np
-from scipy import sparse
 
-from .._numerics import find_landmarks, group_means, lengths, nearest, rms, uniform
+from .._numerics import SparseRows, find_landmarks, group_means, lengths, nearest, one_hot, rms, uniform
 from .evidence import beats_shuffling, novelty_of
 from .profiles import Profiles, Scores
 
@@ -33,7 +32,7 @@ def compare_clusters(
     sample: np.ndarray,
     membership: np.ndarray,
     scores: Scores,
-    values: sparse.csr_matrix,
+    values: SparseRows,
     profiles: Profiles,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, bool]:
@@ -41,13 +40,13 @@ def compare_clusters(
     count = int(np.clip(min(scores.depth.sum() / _CLUSTER_DEPTH, len(sample) / 10), 2, _MOST_CLUSTERS))
     seen = profiles.frequency > 0
     inverse = np.divide(1, profiles.frequency, out=np.zeros(len(seen)), where=seen).astype(np.float32)
-    totals = np.asarray(values.sum(axis=1), float).ravel()
-    own_power = values.power(2) @ inverse - totals**2
+    totals = values.row_sums()
+    own_power = values.squared().times(inverse[:, None])[:, 0] - totals**2
     novelty = np.zeros(len(y), np.float32)
     for _ in range(_CLUSTERINGS):
         centres, weights, member = find_landmarks(y[sample], uniform(len(sample)), count, rng)
         depth = np.maximum(np.bincount(member, totals), 1e-20)
-        departures = group_means(values, np.ones(len(member)), member) * (np.bincount(member) / depth)[:, None]
+        departures = values.transposed_times(one_hot(member, len(depth))).T / depth[:, None]
         departures -= profiles.frequency
         noise = np.bincount(member, own_power) / depth**2 * (1 - weights)
         noise *= 1 + _overfit(y[sample], member, int(seen.sum()))

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._numerics import Block, Panels
+
 # More axes tell more states apart, and each costs a pass's worth of arithmetic on every count.
 _MOST_AXES = 128
 
@@ -38,9 +40,19 @@ class Profiles:
 
     @classmethod
     def fit(
-        cls, log_expression: np.ndarray, links: sparse.csr_matrix, covariates: np.ndarray, totals: np.ndarray
+        cls,
+        log_expression: np.ndarray,
+        links: sparse.csr_matrix,
+        covariates: np.ndarray,
+        totals: np.ndarray,
+        measured: np.ndarray,
     ) -> Profiles:
-        """`totals` are the peaks' counts in the sample. `covariates` make a peak open in any cell type."""
+        """`totals` are the peaks' counts in the sample. `covariates` make a peak open in any cell type.
+
+        Peaks outside the mask `measured` play no part.
+        """
+        all_links, frequency = links, totals / totals.sum()
+        links, covariates, totals = links[measured], covariates[measured], totals[measured]
         level = log_expression.mean(axis=0)
         fold_changes = log_expression - level
         expected = links @ fold_changes.T
@@ -54,15 +66,14 @@ class Profiles:
         overlaps, gram = observed @ predicted / spread, (predicted.T @ predicted).astype(float)
 
         # Weighted by the root of its frequency, every peak has the same noise.
-        frequency = totals / totals.sum()
-        root = np.sqrt(frequency, dtype=np.float32)[:, None]
+        root = np.sqrt(frequency[measured], dtype=np.float32)[:, None]
         predicted = _residuals(root * expected, root * np.column_stack([nuisance, log_frequency]))
         variances, directions = np.linalg.eigh((predicted.T @ predicted).astype(float))
         kept = np.flatnonzero(variances >= 1e-6 * variances[-1])[::-1][:_MOST_AXES]
         strengths, directions = np.sqrt(np.maximum(variances[kept], 1e-20)), directions[:, kept]
-        loadings = predicted @ (directions / strengths).astype(np.float32)
-        loadings = np.divide(loadings, root, out=np.zeros_like(loadings), where=root > 0)
-        return cls(links, fold_changes, frequency, loadings, directions * strengths, overlaps, spread, gram)
+        loadings = np.zeros((len(measured), len(kept)), np.float32)
+        loadings[measured] = predicted @ (directions / strengths).astype(np.float32) / np.where(root > 0, root, np.inf)
+        return cls(all_links, fold_changes, frequency, loadings, directions * strengths, overlaps, spread, gram)
 
     @property
     def location(self) -> np.ndarray:
@@ -74,11 +85,13 @@ class Profiles:
         return self.spread * (mixes @ self.overlaps) / np.maximum(((mixes @ self.gram) * mixes).sum(axis=1), 1e-20)
 
 
-def score(loadings: np.ndarray, values: sparse.csr_matrix) -> Scores:
+def score(loadings: Panels, values: Block) -> Scores:
     """The loadings are free of the constant, so the sample's mean scores zero."""
-    totals, squares = (np.asarray(each.sum(axis=1)).ravel() for each in (values, values.power(2)))
-    depth = totals**2 / np.maximum(squares, 1e-20)
-    return Scores(values @ loadings / np.maximum(totals, 1e-20)[:, None], np.maximum(depth, 1e-3))
+    totals = values.row_sums()
+    depth = totals**2 / np.maximum(values.row_sums(2), 1e-20)
+    return Scores(
+        values.times(loadings) / np.maximum(totals, 1e-20)[:, None].astype(np.float32), np.maximum(depth, 1e-3)
+    )
 
 
 def _residuals(values: np.ndarray, nuisance: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 Other packages may use what is imported here, and nothing else.
 """
 
-from .arrays import cosines, indicator, lengths, moment, one_hot, refuse_dense, rms, row_sums, uniform
+from .arrays import cosines, indicator, lengths, moment, one_hot, refuse_dense, rms, row_sums, scale_rows, uniform
 from .compiling import compiled
 from .landmarks import (
     Landmarks,
@@ -15,5 +15,6 @@ from .landmarks import (
     nearest,
     principal_axes,
 )
+from .rows import PANEL, Block, Panels, SparseRows
 from .sampling import FITTED_CELLS, bounded_sample
 from .threads import in_chunks, in_parallel, serial_blas, spans

@@ -49,3 +49,7 @@ def row_sums(block: sparse.csr_matrix) -> np.ndarray:
 def indicator(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_matrix:
     """A 1 at each given place, however often it is given."""
     return sparse.csr_matrix((np.ones(len(rows), np.float32), (rows, columns)), shape=shape).sign()
+
+
+def scale_rows(block: sparse.csr_matrix, factors: np.ndarray) -> None:
+    block.data *= np.repeat(factors.astype(block.dtype), np.diff(block.indptr))

@@ -17,7 +17,7 @@ from mudata import MuData
 from scipy import sparse
 
 from .._embed import log_normalise
-from .._genome import describe, same_genes, tidy_features
+from .._genome import features_of, same_genes, tidy_features
 from .._inputs import DEFAULT_LABEL_KEY, check_key, find_counts, require_modality
 from .._messages import DoubtWarning, listed, log
 from .._numerics import row_sums
@@ -104,7 +104,7 @@ def annotate(
     elif label_map is not None and not set(label_map) & set(loaded.cell_types):
         raise ValueError(f"`label_map` has none of the model's types as keys; they are {listed(loaded.cell_types)}.")
 
-    genes, of_model = describe(counts.var), pd.DataFrame({"name": loaded.features, "symbol": "", "id": ""})
+    genes, of_model = features_of(counts), pd.DataFrame({"name": loaded.features, "symbol": "", "id": ""})
     if len({species := _species(genes), trained_on := _species(of_model)} - {None}) == 2:
         warnings.warn(
             f"The genes are named as in {species}, but the model was trained on {trained_on} cells, so its labels may "

@@ -8,7 +8,7 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from .._genome import describe, feature_kind, gene_keys, tidy_features
+from .._genome import feature_kind, features_of, gene_keys, tidy_features
 from .._inputs import FRAGMENTS, IN_PEAKS, check_cells, find_column, find_counts, find_modality
 from .._messages import log
 from .._numerics import row_sums
@@ -119,7 +119,7 @@ def _cell_metrics(data: AnnData | MuData) -> pd.DataFrame:
 
     if expression is not None:
         counts = tidy_features(find_counts(expression, "rna"), is_atac=False)[0]
-        genes = describe(counts.var)
+        genes = features_of(counts)
         mito = np.any([gene_keys(genes[name]).str.contains(r"(?:^|_)MT-") for name in ("name", "symbol")], axis=0)
         detected, totals, mitochondrial = np.concatenate(counts.map(partial(_tally, mito), "Quality control")).T
         shares = mitochondrial / np.maximum(totals, 1e-12) if mito.any() else np.nan

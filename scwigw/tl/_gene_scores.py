@@ -5,13 +5,12 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from .._atlas import EmbeddedQuery, LabelledCells
 from .._embed import Modality, fit_projection
 from .._genome import Activity
 from .._labels import GeneData, Profiles, Scores, score
-from .._numerics import FITTED_CELLS, bounded_sample, rms
+from .._numerics import FITTED_CELLS, Panels, SparseRows, bounded_sample, in_parallel, rms
 
 # A batch this large gets an LSI of its own too, since batch effects take up axes of the shared one.
 _OWN_EMBEDDING = 500
@@ -36,30 +35,15 @@ def score_batches(
 
 def _score(
     activity: Activity, cells: LabelledCells, rows: np.ndarray, sample: np.ndarray, among_batches: bool
-) -> tuple[Profiles, sparse.csr_matrix, Scores]:
+) -> tuple[Profiles, SparseRows, Scores]:
     values = activity.read(rows[sample])
-    totals = np.bincount(values.indices, values.data, values.shape[1])
+    totals = values.column_sums()
     if not (totals @ activity.links.weights).any():
         raise ValueError("No query cell has counts in any linked gene; check `genes`, or pass prior=None.")
-    kept = _measured(totals, among_batches)
-    weights, covariates = activity.links
-    profiles = Profiles.fit(cells.expression, weights[kept], covariates[kept], totals[kept])
-    values = _columns(kept, values)
-    if len(sample) == len(rows):
-        return profiles, values, score(profiles.loadings, values)
-    parts, order = activity.map(partial(_score_block, kept, profiles.loadings), rows)
+    # Closed peaks count, unless they are other batches' peaks.
+    foreign = among_batches and totals[totals > 0].mean() > _WELL_COVERED
+    profiles = Profiles.fit(cells.expression, *activity.links, totals, (totals > 0) | (not foreign))
+    scored = partial(score, Panels.of(profiles.loadings))
+    whole = len(sample) == len(rows)
+    parts, order = (list(in_parallel(scored, values.blocks)), sample) if whole else activity.map(scored, rows)
     return profiles, values, Scores(*(np.concatenate(part)[order] for part in zip(*parts, strict=True)))
-
-
-def _measured(totals: np.ndarray, among_batches: bool) -> np.ndarray:
-    """The features that count. Closed peaks do, unless they are other batches' peaks."""
-    seen = np.flatnonzero(totals)
-    return seen if among_batches and totals[seen].mean() > _WELL_COVERED else np.arange(len(totals))
-
-
-def _columns(kept: np.ndarray, values: sparse.csr_matrix) -> sparse.csr_matrix:
-    return values if len(kept) == values.shape[1] else values[:, kept]
-
-
-def _score_block(kept: np.ndarray, loadings: np.ndarray, values: sparse.csr_matrix) -> Scores:
-    return score(loadings, _columns(kept, values))

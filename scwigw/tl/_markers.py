@@ -7,7 +7,7 @@ import numpy as np
 from .._atlas import LabelledCells
 from .._genome import Activity
 from .._labels import Calls
-from .._numerics import bounded_sample, group_means, one_hot, row_sums
+from .._numerics import bounded_sample, group_means, one_hot
 
 _PER_TYPE, _MOST_CELLS = 3, 5000
 # A link this strong is a peak on or just beside the gene.
@@ -23,7 +23,7 @@ def marker_tables(cells: LabelledCells, activity: Activity, usable: np.ndarray, 
     some = bounded_sample(len(calls.cell_types), _MOST_CELLS, 0)
     values = activity.read(np.flatnonzero(usable)[some])
     close = (activity.links.weights >= _CLOSE).astype(np.float32)
-    coverage = np.sqrt(np.minimum(values.getnnz(axis=0) @ close / len(some) / _WELL_COVERED, 1))
+    coverage = np.sqrt(np.minimum(values.column_sums() @ close / len(some) / _WELL_COVERED, 1))
 
     states, n_types = cells.states[cells.used], len(cells.order)
     state_types = cells.cell_types[cells.used][np.unique(states, return_index=True)[1]]
@@ -35,11 +35,11 @@ def marker_tables(cells: LabelledCells, activity: Activity, usable: np.ndarray, 
         return {}
     owners, genes = np.array(chosen).T
 
-    opened, members = (values @ close[:, genes]).toarray(), one_hot(calls.cell_types[some], n_types)
+    opened, members = values.times(close[:, genes].toarray()), one_hot(calls.cell_types[some], n_types)
     sizes, members = members.sum(axis=0), members + _PRIOR_CELLS / len(some)
     tables = {
         "expression": np.exp(expression[:, genes]) - np.exp(expression[:, genes].min(axis=0)),
-        "activity": 1e4 * members.T @ opened / (members.T @ row_sums(values))[:, None],
+        "activity": 1e4 * members.T @ opened / (members.T @ values.row_sums())[:, None],
         "open": members.T @ (opened > 0) / members.sum(axis=0)[:, None],
     }
     if cells.detection is not None:

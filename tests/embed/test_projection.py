@@ -1,11 +1,14 @@
 import muon
 import numpy as np
+import pytest
 import scanpy as sc
+from scipy import sparse
 from scipy.linalg import subspace_angles
 
 import scwigw
 from scwigw import Atlas
 from scwigw._embed import decompose
+from scwigw._numerics import rows
 
 
 def standardised(points):
@@ -41,8 +44,20 @@ def test_the_paper_recipe_is_scanpys_pca_and_muons_lsi():
     assert_same_axes(atlas.transform(weighted, "atac"), theirs)
 
 
-def test_block_iteration_finds_the_exact_leading_axes(mdata, monkeypatch):
-    blocks = [mdata["atac"].X[:250].sign(), mdata["atac"].X[250:].sign()]
-    exact = decompose.leading_axes(blocks, 3, centre=False, exact=True, seed=0)
-    monkeypatch.setattr(decompose, "_MOST_EXACT", 0)
-    assert subspace_angles(exact, decompose.leading_axes(blocks, 3, centre=False, exact=False, seed=0)).max() < 0.05
+@pytest.mark.parametrize("width", [5, 48, 70])
+def test_the_compiled_products_are_scipys(monkeypatch, width):
+    monkeypatch.setattr(rows, "_FEWEST_COMPILED", 0)
+    rng = np.random.default_rng(0)
+    matrix = sparse.csr_matrix((rng.random((90, 5000)) < 0.02) * (np.arange(90) % 7 > 0)[:, None], dtype="f4")
+    pattern = rows.SparseRows([rows.Block.of(matrix[k : k + 20], presence=True) for k in range(0, 90, 20)])
+    left, right = rng.normal(size=(90, width)), rng.normal(size=(5000, width))
+    np.testing.assert_allclose(pattern.times(right), matrix @ right, atol=1e-4)
+    np.testing.assert_allclose(pattern.transposed_times(left), matrix.T @ left, atol=1e-4)
+
+
+def test_block_lanczos_finds_the_exact_leading_axes(mdata, monkeypatch):
+    exact = Atlas.fit(mdata).transform(mdata["atac"], "atac")
+    monkeypatch.setattr(decompose, "MOST_EXACT", 0)
+    monkeypatch.setattr(rows, "_FEWEST_COMPILED", 0)
+    found = Atlas.fit(mdata).transform(mdata["atac"], "atac")
+    assert subspace_angles(exact[:, :4], found[:, :4]).max() < 1e-3

@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster
 import scwigw
 from scwigw import get, tl
 from scwigw._atlas import query
-from scwigw._embed import projection
+from scwigw._embed import fitting
 from scwigw._inputs import blocks
 from scwigw._labels import coupling
 
@@ -24,7 +24,7 @@ from ..helpers import accuracy, blobs
 @pytest.fixture
 def small_limits(monkeypatch):
     monkeypatch.setattr(blocks, "_ROWS", 70)
-    for module in (projection, query):
+    for module in (fitting, query):
         monkeypatch.setattr(module, "FITTED_CELLS", 300)
 
 

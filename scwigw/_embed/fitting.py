@@ -1,0 +1,145 @@
+"""Fitting a projection on a bounded sample of the cells."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from .._genome import features_of
+from .._inputs import Counts
+from .._numerics import FITTED_CELLS, Block, SparseRows, bounded_sample, in_parallel, rms
+from . import decompose
+from .decompose import exact_axes, krylov_axes
+from .projection import Embedded, Projection, Recipe, embed_presence, joined, per_10k
+from .variable_genes import variable_genes
+
+_VARIABLE_GENES = 2000
+_FEWEST_FEATURES = 10
+LARGEST_Z = 10
+
+
+def component_count(n_types: int, paper: bool) -> int:
+    """Many cell types need more than the usual number of components to stay apart."""
+    return 8 if paper else int(np.clip(n_types + 5, 30, 100))
+
+
+def fit_projection(
+    counts: Counts, *, peaks: bool, paper: bool, n_comps: int, seed: int, guests: sparse.csr_matrix | None = None
+) -> tuple[Projection, Embedded]:
+    """PCA of variable genes, or LSI of peaks without its depth component.
+
+    `guests` are more cells in the same peaks. They take part in the fit, and come last in the embedding.
+    """
+    rows = bounded_sample(counts.n_cells, FITTED_CELLS, seed)
+    if peaks and not paper:
+        unscaled, features, (points, usable) = _fit_lsi(counts, rows, guests, n_comps, seed)
+    else:
+        unscaled, features, (points, usable) = _fit_weighted(counts, rows, peaks, paper, n_comps, seed)
+    centre = points[usable].mean(axis=0, dtype=float)
+    radius = rms(points[usable] - centre)
+    projection = replace(
+        unscaled, loadings=unscaled.loadings / np.float32(radius), offset=(centre / radius).astype("f4")
+    )
+    points = ((points - centre) / radius).astype(np.float32)
+    if len(rows) == counts.n_cells:
+        return projection, Embedded(points, usable)
+    return projection, joined([projection(counts, features), Embedded(points[len(rows) :], usable[len(rows) :])])
+
+
+def _fit_weighted(
+    counts: Counts, rows: np.ndarray, peaks: bool, paper: bool, n_comps: int, seed: int
+) -> tuple[Projection, np.ndarray, Embedded]:
+    unfitted, features = _paper_peaks(counts, rows) if peaks else choose_genes(counts, rows, paper)
+    blocks = counts.map(partial(unfitted.weigh, features, counts.raw), f"Weighting {counts.name}", rows)
+    axes = exact_axes(sparse.vstack(blocks, format="csr"), n_comps + peaks, centre=not peaks, seed=seed)
+    fitted = replace(unfitted, loadings=np.ascontiguousarray(axes[:, int(peaks) :]))
+    return fitted, features, joined(list(in_parallel(fitted.project, blocks)))
+
+
+def _fit_lsi(
+    counts: Counts, rows: np.ndarray, guests: sparse.csr_matrix | None, n_comps: int, seed: int
+) -> tuple[Projection, np.ndarray, Embedded]:
+    """On the peaks seen in enough cells. The square root of the inverse frequency gives each the same noise."""
+    blocks = counts.map(partial(Block.of, presence=True), f"Reading {counts.name}", rows)
+    pattern = SparseRows(blocks if guests is None else [*blocks, Block.of(guests, presence=True)])
+    seen, cells = pattern.column_sums(), int(np.count_nonzero(pattern.row_sums()))
+    fewest = int(np.clip(cells // 50, 2, 5))
+    features = np.flatnonzero(seen >= fewest)
+    _require_size(counts, cells, len(features), f"are seen in {fewest} cells or more")
+    unfitted = _unfitted(counts, "peaks", features, np.sqrt(cells / seen[features]))
+    if seen.sum() <= decompose.MOST_EXACT:
+        weighted = [unfitted.weigh(features, True, block.to_csr()) for block in pattern.blocks]
+        axes = exact_axes(sparse.vstack(weighted, format="csr"), n_comps + 1, centre=False, seed=seed)
+    else:
+        weights = np.bincount(features, unfitted.weights, len(seen))
+        axes = krylov_axes(pattern, weights, n_comps + 1, seed)[features]
+    fitted = replace(unfitted, loadings=np.ascontiguousarray(axes[:, 1:]))
+    embed = partial(embed_presence, fitted.on_presence(features, len(seen)), fitted.offset)
+    return fitted, features, joined(list(in_parallel(embed, pattern.blocks)))
+
+
+def _unfitted(
+    counts: Counts, recipe: Recipe, kept: np.ndarray, weights: np.ndarray, ceilings: np.ndarray | None = None
+) -> Projection:
+    ceilings = np.full(len(kept), np.inf) if ceilings is None else ceilings
+    features, nothing = (
+        features_of(counts).iloc[kept].reset_index(drop=True).assign(column=kept),
+        np.zeros((len(kept), 0), np.float32),
+    )
+    return Projection(
+        recipe,
+        features,
+        weights.astype(np.float32),
+        ceilings.astype(np.float32),
+        nothing,
+        np.zeros(1, np.float32),
+        len(counts.var),
+    )
+
+
+def _require_size(counts: Counts, cells: int, features: int, rule: str) -> None:
+    if min(cells, features) < _FEWEST_FEATURES:
+        raise ValueError(
+            f"{counts.name!r} has {cells} cells with counts and {features} features that {rule}: too few, since "
+            f"{_FEWEST_FEATURES} of each are needed. Bring more, or start from an embedding with `use_rep`."
+        )
+
+
+def _moments(block: sparse.csr_matrix) -> np.ndarray:
+    """Each gene's sums of counts per 10,000, their squares, their log1p and its squares; last, the cells with any."""
+    values = per_10k(block).data.astype(float)
+    logs = np.log1p(values)
+    sums = [np.bincount(block.indices, each, block.shape[1]) for each in (values, values**2, logs, logs**2)]
+    return np.column_stack([sums, np.full(4, np.count_nonzero(np.diff(block.indptr)))])
+
+
+def choose_genes(counts: Counts, rows: np.ndarray, paper: bool) -> tuple[Projection, np.ndarray]:
+    """The variable genes. Outside the paper's recipe each is scaled to unit variance, which keeps rare cell types."""
+    sums = np.sum(counts.map(_moments, f"Reading {counts.name}", rows), axis=0)
+    cells, kept = int(sums[0, -1]), np.flatnonzero(sums[0, :-1] > 0)
+    _require_size(counts, cells, len(kept), "are detected")
+    if len(kept) > _VARIABLE_GENES:
+        mean, square = sums[:2, kept] / cells
+        kept = kept[variable_genes(mean, np.maximum(square - mean**2, 0) * cells / (cells - 1), _VARIABLE_GENES)]
+    if paper:
+        return _unfitted(counts, "rna", kept, np.ones(len(kept))), kept
+    mean, square = sums[2:, kept] / cells
+    variance = square - mean**2
+    weights = 1 / np.sqrt(np.maximum(variance, 1e-6))
+    return _unfitted(counts, "rna", kept, weights, mean * weights + LARGEST_Z), kept
+
+
+def _tally(block: sparse.csr_matrix) -> np.ndarray:
+    """For each feature the cells that have it and their counts; last, the cells that have any."""
+    cells, totals = (np.bincount(block.indices, weights, block.shape[1]) for weights in (None, block.data))
+    return np.column_stack([np.stack([cells, totals]), [np.count_nonzero(np.diff(block.indptr))] * 2])
+
+
+def _paper_peaks(counts: Counts, rows: np.ndarray) -> tuple[Projection, np.ndarray]:
+    """The peaks seen in ten cells, with muon's inverse document frequency."""
+    tally = np.sum(counts.map(_tally, f"Reading {counts.name}", rows), axis=0)
+    (seen, totals), cells = tally[:, :-1], int(tally[0, -1])
+    kept = np.flatnonzero(seen >= 10)
+    _require_size(counts, cells, len(kept), "are seen in 10 cells or more")
+    return _unfitted(counts, "tfidf", kept, np.log1p(cells / totals[kept])), kept

@@ -1,0 +1,125 @@
+"""A sparse matrix held in blocks of rows. Where only presence counts, it keeps no values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .arrays import row_sums
+from .threads import in_parallel, spans
+
+#: The columns that one compiled product takes: three AVX-512 registers, or six of AVX2.
+PANEL = 48
+# Blocks with fewer entries go through SciPy, so that small jobs never wait for the compiler.
+_FEWEST_COMPILED = 200_000
+# Sums over blocks are split by number alone, so that they do not depend on the number of cores.
+_SUMS = 2
+
+
+class Block(NamedTuple):
+    indptr: np.ndarray
+    indices: np.ndarray
+    #: None if all are ones.
+    data: np.ndarray | None
+    width: int
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_matrix, *, presence: bool) -> Block:
+        matrix.sort_indices()
+        indices = matrix.indices.astype(np.int32, copy=False)
+        return cls(matrix.indptr.astype(np.int64), indices, None if presence else matrix.data, matrix.shape[1])
+
+    @property
+    def is_compiled(self) -> bool:
+        return self.data is None and len(self.indices) >= _FEWEST_COMPILED
+
+    def to_csr(self) -> sparse.csr_matrix:
+        data = np.ones(len(self.indices), np.float32) if self.data is None else self.data
+        return sparse.csr_matrix((data, self.indices, self.indptr), shape=(len(self.indptr) - 1, self.width))
+
+    def row_sums(self, power: int = 1) -> np.ndarray:
+        return np.diff(self.indptr).astype(float) if self.data is None else row_sums(self.to_csr().power(power))
+
+    def times(self, factor: Panels) -> np.ndarray:
+        if not self.is_compiled:
+            matrix = self.to_csr()
+            return np.hstack([matrix @ panel for panel in factor.panels])[:, : factor.width]
+        from .kernels import add_rows
+
+        product = np.zeros((len(factor.panels), len(self.indptr) - 1, factor.panels.shape[2]), np.float32)
+        for panel, part in zip(factor.panels, product, strict=True):
+            add_rows(self.indptr, self.indices, part, panel, False)
+        return np.hstack(list(product))[:, : factor.width]
+
+    def add_transposed(self, factor: np.ndarray, total: Panels) -> None:
+        """total += X' factor."""
+        for panel, part in zip(Panels.of(factor).panels, total.panels, strict=True):
+            if self.is_compiled:
+                from .kernels import add_rows
+
+                add_rows(self.indptr, self.indices, panel, part, True)
+            else:
+                part += self.to_csr().T @ panel
+
+
+class Panels(NamedTuple):
+    """A dense matrix, cut into the panels of columns that the compiled products take."""
+
+    panels: np.ndarray
+    width: int
+
+    @classmethod
+    def zeros(cls, height: int, width: int) -> Panels:
+        # Rows that start on a cache line take three lines, and not four.
+        size = -(-width // PANEL) * height * PANEL
+        memory = np.zeros(size + 16, np.float32)
+        start = -memory.ctypes.data % 64 // 4
+        return cls(memory[start : start + size].reshape(-(-width // PANEL), height, PANEL), width)
+
+    @classmethod
+    def of(cls, matrix: np.ndarray) -> Panels:
+        cut = cls.zeros(*matrix.shape)
+        for panel, span in zip(cut.panels, spans(cut.width, PANEL), strict=True):
+            panel[:, : span.stop - span.start] = matrix[:, span]
+        return cut
+
+    def joined(self) -> np.ndarray:
+        return (self.panels[0] if len(self.panels) == 1 else np.hstack(list(self.panels)))[:, : self.width]
+
+
+@dataclass(frozen=True)
+class SparseRows:
+    blocks: list[Block]
+
+    def times(self, factor: np.ndarray) -> np.ndarray:
+        cut = Panels.of(factor)
+        return np.concatenate(list(in_parallel(lambda block: block.times(cut), self.blocks)))
+
+    def transposed_times(self, factor: np.ndarray) -> np.ndarray:
+        parts = np.split(factor, np.cumsum([len(block.indptr) - 1 for block in self.blocks])[:-1])
+
+        def partial_sum(span: slice) -> Panels:
+            total = Panels.zeros(self.blocks[0].width, factor.shape[1])
+            for block, part in zip(self.blocks[span], parts[span], strict=True):
+                block.add_transposed(part, total)
+            return total
+
+        sums = in_parallel(partial_sum, spans(len(parts), -(-len(parts) // _SUMS)))
+        total = next(sums)
+        for each in sums:
+            total.panels[:] += each.panels
+        return total.joined()
+
+    def row_sums(self, power: int = 1) -> np.ndarray:
+        return np.concatenate([block.row_sums(power) for block in self.blocks])
+
+    def column_sums(self) -> np.ndarray:
+        return self.transposed_times(np.ones((len(self.row_sums()), 1), np.float32))[:, 0].astype(float)
+
+    def squared(self) -> SparseRows:
+        return SparseRows(
+            [block if block.data is None else block._replace(data=block.data**2) for block in self.blocks]
+        )
