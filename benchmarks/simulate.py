@@ -13,23 +13,8 @@ from anndata.io import sparse_dataset, write_elem
 from mudata import MuData
 from scipy import sparse
 
-from .common import EMBEDDINGS, PBMC, load
-
 GENES, PEAKS, CLASSES = 36_000, 110_000, 10
 _PER_CELL = {"rna": 2000, "atac": 8000}
-
-
-def resampled_pbmc(n_source: int, n_target: int) -> MuData:
-    """Real PBMC embeddings drawn with replacement, plus noise of a fifth of each axis's spread."""
-    pbmc, rng, modalities = load(PBMC), np.random.default_rng(0), {}
-    for (name, key), count in zip(EMBEDDINGS.items(), (n_source, n_target), strict=True):
-        points, rows = pbmc[name].obsm[key].astype(np.float32), rng.integers(pbmc.n_obs, size=count)
-        drawn = rng.standard_normal((count, points.shape[1]), dtype=np.float32)
-        drawn *= 0.2 * points.std(axis=0)
-        drawn += points[rows]
-        obs = pbmc[name].obs.iloc[rows].set_axis([f"{name}-{row}" for row in range(count)])
-        modalities[name] = AnnData(obs=obs, obsm={key: drawn})
-    return MuData(modalities)
 
 
 def write_counts(path: Path, n_cells: int, copies: int = 1) -> None:

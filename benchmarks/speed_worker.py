@@ -1,0 +1,82 @@
+"""One timed job in a process of its own: `python speed_worker.py JOB ARGUMENT...` prints its figures as JSON.
+
+It uses the public API alone and imports late, so that it also runs an older scwigw, or in a rival's environment.
+"""
+
+import json
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+
+def measured(work: Callable[[], Any]) -> dict[str, float]:
+    """The memory is the process's high-water mark, on Linux."""
+    start = time.perf_counter()
+    work()
+    seconds = time.perf_counter() - start
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return {"seconds": seconds, "gib": int(status["VmHWM"].split()[0]) / 2**20}
+
+
+def aligned(data: Any, **options: Any) -> dict[str, float]:
+    import scwigw
+
+    scwigw.settings.quiet = True
+    scwigw.tl.align(scwigw.datasets.simulated_multiome(420, n_genes=2500, n_peaks=8000))  # loads the compiled code
+    return measured(lambda: scwigw.tl.align(data, **options)) | {"accuracy": data.uns["wigw"]["metrics"]["accuracy"]}
+
+
+def align(path: str, lazy: str) -> dict[str, float]:
+    import scwigw
+
+    return aligned(scwigw.io.read(path, lazy=lazy == "lazy"))
+
+
+def stream(path: str, n_cells: str) -> dict[str, float]:
+    """The file's ATAC cells over and over, as a Dask array whose chunks are made when they are read."""
+    import dask.array
+    import numpy as np
+    from anndata import AnnData
+
+    import scwigw
+
+    mdata = scwigw.io.read(path)
+    atlas, atac = scwigw.Atlas.fit(mdata["rna"]), mdata["atac"]
+    parts = [atac.X[start : start + 1000] for start in range(0, atac.n_obs, 1000)]
+    obs = atac.obs.iloc[np.arange(int(n_cells)) % atac.n_obs].set_axis([f"cell-{row}" for row in range(int(n_cells))])
+    chunks = (1000,) * (int(n_cells) // 1000), (atac.n_vars,)
+    counts = dask.array.map_blocks(
+        lambda block_id: parts[block_id[0] % len(parts)], chunks=chunks, meta=parts[0][:0, :0], name="copies"
+    )
+    query = AnnData(counts, obs, atac.var)
+    del mdata, atac
+    return aligned(query, atlas=atlas)
+
+
+def embed(path: str, tool: str) -> dict[str, float]:
+    """30 components of the ATAC counts."""
+    import h5py
+    from anndata.io import read_elem
+
+    with h5py.File(path) as file:
+        atac = read_elem(file["mod/atac"])
+    if tool == "SnapATAC2":
+        import snapatac2
+
+        return measured(lambda: snapatac2.tl.spectral(atac, n_comps=30, features=None))
+    if tool == "muon":
+        import muon
+
+        return measured(lambda: (muon.atac.pp.tfidf(atac), muon.atac.tl.lsi(atac, n_comps=31)))
+    import scwigw
+
+    scwigw.Atlas.fit(atac[:1000], source="atac")
+    return measured(lambda: scwigw.Atlas.fit(atac, source="atac"))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(json.dumps({"align": align, "stream": stream, "embed": embed}[sys.argv[1]](*sys.argv[2:])))
