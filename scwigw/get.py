@@ -123,7 +123,9 @@ def joint(data: AnnData | MuData, *, key: str = "wigw") -> AnnData:
     """
     stored = StoredResult.of(data, key)
     record, (points, cell_types), label = stored.record, stored.reference_cells(), f"{key}_label"
-    names = stored.names("source_names")[: len(points)]
+    names = stored.names("source_names")
+    if len(points) < len(names):  # a result of format 1 knows only the reference cells that are still in the object
+        names = names[names.isin([] if stored.reference is None else stored.reference.obs_names)]
     reference = pd.DataFrame({} if cell_types is None else {label: cell_types}, index=names)
     for level, parents in stored.levels.items():
         reference[f"{key}_{level}"] = parents[cell_types].to_numpy()

@@ -99,3 +99,14 @@ def test_an_atlas_of_format_one_keeps_its_genes_and_can_be_saved_again(request, 
     query = tl.align(saved["atac"], atlas=scwigw.Atlas.load(tmp_path / "atlas.h5"), prior="genes", copy=True)
     assert query.uns["wigw"]["metrics"]["accuracy"] > 0.75
     assert get.summary(saved)["novel"].isna().all()
+
+
+def test_format_two_still_opens(request):
+    folder = request.path.parent / "formats"
+    atlas, saved = scwigw.Atlas.load(folder / "atlas_v2.h5"), mudata.read_h5mu(folder / "result_v2.h5mu")
+    masses = get.coupling(saved).groupby(saved["rna"].obs["cell_type"], observed=True).sum()
+    assert masses.idxmax().tolist() == saved["atac"].obs["wigw_label"].tolist()
+    assert get.joint(saved).n_obs == 120
+    query = tl.align(saved["atac"], atlas=atlas, copy=True)
+    assert query.uns["wigw"]["metrics"]["accuracy"] > 0.75
+    assert set(query.obs["wigw_lineage"]) == {"first", "second"}
