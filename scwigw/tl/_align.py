@@ -141,13 +141,12 @@ def align(
     check_key("key_added", key_added)
     check_embedding_options(preset, n_comps, seed)
     check_options(prior, genes, proportions, paper, min_confidence, solver)
-    inputs, prior = (
-        take_inputs(data, label_key, (source, target), mode, reference, use_rep, layer),
-        None if paper else prior,
-    )
+    inputs = take_inputs(data, label_key, (source, target), mode, reference, use_rep, layer)
+    prior = None if paper else prior
     check_against_reference(inputs, reference, prior, proportions, paper)
     batches = query_batches(data, inputs.query, batch_key, paper)
-    need_genes, genes = prior == "genes" or genes is not None, load_genes(genes, data, inputs.query) if prior else None
+    need_genes = prior == "genes" or genes is not None
+    genes = load_genes(genes, data, inputs.query) if prior else None
     fitting: dict[str, Any] = {"paper": paper, "n_comps": n_comps, "seed": int(seed)}
 
     with serial_blas():
