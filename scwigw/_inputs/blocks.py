@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
+from anndata.abc import CSRDataset
 from scipy import sparse
 
 from .._messages import progress
@@ -11,6 +12,8 @@ from .._numerics import in_parallel, spans
 
 Out = TypeVar("Out")
 _ROWS = 400
+# Up to this fraction of a block, reading single rows from HDF5 is faster than reading the whole block.
+_FEW_ROWS = 0.25
 
 
 def is_dask(matrix: Any) -> bool:
@@ -30,11 +33,11 @@ def first_rows(matrix: Any, count: int) -> sparse.csr_matrix:
     return as_csr(matrix[:count].compute() if is_dask(matrix) else matrix[:count])
 
 
-def as_csr(block: Any) -> sparse.csr_matrix:
-    """A float32 copy without stored zeros, free to be changed."""
+def as_csr(block: Any, *, copy: bool = True) -> sparse.csr_matrix:
+    """In float32 and without stored zeros, free to be changed. A block that nobody else holds needs no `copy`."""
     if not sparse.issparse(block):
         return sparse.csr_matrix(np.asarray(block, dtype=np.float32))
-    block = sparse.csr_matrix(block, dtype=np.float32, copy=True)
+    block = sparse.csr_matrix(block, dtype=np.float32, copy=copy)
     block.sum_duplicates()
     if not block.data.all():
         block.eliminate_zeros()
@@ -55,20 +58,39 @@ def map_blocks(
     wanted = [
         None if rows is None else rows[slice(*np.searchsorted(rows, [s.start, s.stop]))] - s.start for s in blocks
     ]
-    needed = [
-        k
-        for k, (s, some) in enumerate(zip(blocks, wanted, strict=True))
-        if s.stop > s.start and (some is None or len(some))
-    ]
+    groups = _grouped([s.stop - s.start if some is None else len(some) for s, some in zip(blocks, wanted, strict=True)])
 
     if is_dask(matrix):
         import dask
 
         # One node holds `work` and its fitted arrays, so that they are sent once and not with every task.
-        parts, shared = matrix.to_delayed().ravel(), dask.delayed(work, traverse=False)
-        return list(dask.compute(*(dask.delayed(_apply)(shared, parts[k], wanted[k]) for k in needed)))
-    results = in_parallel(lambda k: _apply(work, _rows(matrix, blocks[k]), wanted[k]), needed)
-    return list(progress(results, description, len(needed)))
+        chunks, shared = matrix.to_delayed().ravel(), dask.delayed(work, traverse=False)
+        parts = ([dask.delayed(_of_chunk)(chunks[k], wanted[k]) for k in group] for group in groups)
+        return list(dask.compute(*(dask.delayed(_apply)(shared, each) for each in parts)))
+    results = in_parallel(lambda group: _apply(work, [_read(matrix, blocks[k], wanted[k]) for k in group]), groups)
+    return list(progress(results, description, len(groups)))
+
+
+def _grouped(sizes: list[int]) -> list[list[int]]:
+    """Blocks with few wanted rows go together, since a product visits its whole dense factor for each block."""
+    groups: list[list[int]] = []
+    room = 0
+    for number, size in enumerate(sizes):
+        if size > room:
+            groups.append([])
+            room = max(_ROWS, size)
+        if size:
+            groups[-1].append(number)
+            room -= size
+    return groups
+
+
+def _read(matrix: Any, span: slice, rows: np.ndarray | None) -> sparse.csr_matrix:
+    if not isinstance(matrix, CSRDataset):
+        return _of_chunk(_rows(matrix, span), rows)
+    if rows is not None and matrix.backend == "hdf5" and len(rows) <= _FEW_ROWS * _ROWS:
+        return as_csr(matrix[span.start + rows], copy=False)
+    return as_csr(_chosen(matrix[span], rows), copy=False)
 
 
 def _rows(matrix: Any, span: slice) -> Any:
@@ -82,5 +104,13 @@ def _rows(matrix: Any, span: slice) -> Any:
     return view
 
 
-def _apply(work: Callable[[sparse.csr_matrix], Out], block: Any, rows: np.ndarray | None) -> Out:
-    return work(as_csr(block if rows is None else (block.tocsr() if sparse.issparse(block) else block)[rows]))
+def _apply(work: Callable[[sparse.csr_matrix], Out], parts: list[sparse.csr_matrix]) -> Out:
+    return work(parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr"))
+
+
+def _of_chunk(chunk: Any, rows: np.ndarray | None) -> sparse.csr_matrix:
+    return as_csr(_chosen(chunk, rows))
+
+
+def _chosen(block: Any, rows: np.ndarray | None) -> Any:
+    return block if rows is None else (block.tocsr() if sparse.issparse(block) else block)[rows]
