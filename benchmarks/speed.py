@@ -13,13 +13,14 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import numba
 import numpy as np
 import pandas as pd
 
 import scwigw
 from scwigw._embed import decompose
 from scwigw._labels import Scaling
-from scwigw._numerics import Block, SparseRows, in_parallel, serial_blas, spans
+from scwigw._numerics import Block, Panels, SparseRows, in_parallel, serial_blas, spans
 
 from . import cases
 from .common import EMBEDDINGS, PBMC, load, parser, publish, timed
@@ -119,19 +120,30 @@ def lsi(_: Bench) -> Iterator[Row]:
         )
 
 
+@numba.njit(nogil=True)
+def _read_over_and_over(words: np.ndarray, rounds: int) -> int:
+    total = np.uint64(0)
+    for start in range(rounds):
+        # The changing start keeps the compiler from reading once for all rounds.
+        rest = words[8 * (start % 2) :]
+        for place in range(len(rest)):
+            total ^= rest[place]
+    return int(total)
+
+
 def product(bench: Bench) -> Iterator[Row]:
     """Each entry makes the product read one row of 48 floats, so its limit is the rate of reading the cache."""
     counts = scwigw.io.read(bench.counts())["atac"].X
     pattern = SparseRows([Block.of(counts[span], presence=True) for span in spans(counts.shape[0], 400)])
     rng, tasks = np.random.default_rng(0), range(16)
-    basis, tile = rng.random((counts.shape[1], 48), np.float32), rng.random((2048, 48), np.float32)
+    basis, tile = rng.random((counts.shape[1], 48), np.float32), Panels.of(rng.random((2048, 48))).panels
     with serial_blas():
         ours, scipys = best_time(lambda: pattern.times(basis)), best_time(lambda: counts @ basis, 1)
-        flat = tile.ravel()
-        limit = best_time(lambda: list(in_parallel(lambda _: [flat.dot(flat) for _ in range(500)], tasks)))
+        words = tile.ravel().view(np.uint64)
+        limit = best_time(lambda: list(in_parallel(lambda _: _read_over_and_over(words, 500), tasks)))
     rate, most = counts.nnz * 192 / ours, len(tasks) * 500 * tile.nbytes / limit
     figure = f"{ours:.2f} s against SciPy's {scipys:.2f} s; "
-    figure += f"it reads {rate / 1e9:.0f} GB/s, {rate / most:.0%} of BLAS's rate in cache"
+    figure += f"it reads {rate / 1e9:.0f} GB/s, {rate / most:.0%} of the cache's {most / 1e9:.0f} GB/s"
     yield "one sparse product", figure
 
 
