@@ -146,8 +146,7 @@ class Atlas:
     @property
     def n_pairs(self) -> int:
         """How many of its cells were measured in both modalities."""
-        paired = self._reference.paired
-        return 0 if paired is None else int(np.count_nonzero(paired.partners >= 0))
+        return self._reference.n_pairs
 
     def transform(
         self, adata: AnnData, modality: Literal["rna", "atac"] = "rna", *, layer: str | None = None

@@ -79,6 +79,10 @@ class Reference:
     def fitted_cells(self) -> LabelledCells:
         return self.replaced or self.cells
 
+    @property
+    def n_pairs(self) -> int:
+        return 0 if self.paired is None else int(np.count_nonzero(self.paired.partners >= 0))
+
 
 def fit_reference(
     modality: Modality,

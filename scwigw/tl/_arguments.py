@@ -176,7 +176,7 @@ def check_against_reference(
         barcodes, cell_types = atlas.cells.names, atlas.cells.type_names
     if paper and inputs.mode == "cell":
         refuse_dense(len(barcodes), inputs.query.adata.n_obs, 'Leave out preset="paper", or subsample the cells.')
-    has_pairs = atlas and atlas.paired and (atlas.paired.partners >= 0).any()
+    has_pairs = atlas and atlas.n_pairs
     if (
         prior == "pairs"
         and not has_pairs

@@ -65,10 +65,10 @@ def advice_on_inputs(
     query: Modality, reference: Reference, activity: Activity | None, prior: str | None, batch_key: str | None
 ) -> list[str]:
     """What would help most, and is known before the query is embedded. It is logged at once."""
-    messages, has_pairs = [], reference.paired and (reference.paired.partners >= 0).any()
+    messages = []
     if (
         prior == "auto"
-        and not (activity or has_pairs)
+        and not (activity or reference.n_pairs)
         and query.is_atac
         and feature_kind(query.adata.var) in ("peaks", "tiles")
     ):
