@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from .._numerics import Landmarks, nearest
+
 _PERMUTATIONS = 99
 # Lower catches more evidence that is only noise; higher keeps more that is weak but real.
 _SIGNIFICANCE = 0.03
@@ -48,6 +50,12 @@ class Evidence:
 def novelty_of(match: np.ndarray) -> np.ndarray:
     """From how well clusters match the reference, where 1 is as well as known ones do."""
     return expit((_NOVEL_BELOW - match) / _NOVEL_WIDTH).astype(np.float32)
+
+
+def novelty_by_likeness(likeness: np.ndarray, clusters: Landmarks, y: np.ndarray) -> np.ndarray:
+    """Of the cells `y`, from their cluster's `likeness` to the reference. The upper quartile stands for known cells."""
+    usual = max(float(np.quantile(likeness[clusters.member], 0.75)), 1e-6)
+    return novelty_of(likeness / usual)[nearest(y, clusters.points)]
 
 
 def beats_shuffling(left: np.ndarray, right: np.ndarray, rng: np.random.Generator) -> bool:

@@ -19,14 +19,13 @@ from .._numerics import (
     in_chunks,
     in_parallel,
     moment,
-    nearest,
     one_hot,
     uniform,
 )
 from ..transport import Problem, search_orientations
 from .cells import QueryCells, ReferenceCells
 from .discriminant import Discriminant
-from .evidence import Ambiguity, Evidence, novelty_of, tempered
+from .evidence import Ambiguity, Evidence, novelty_by_likeness, tempered
 from .pairs import Pairs
 from .scaling import AXES, Scaling, axis_count, sphere_power
 
@@ -179,8 +178,7 @@ def _novelty(
     clusters = find_landmarks(y[sample], uniform(len(sample)), max(50, len(states)), rng)
     left, _, right = np.linalg.svd(moment(positions, uniform(len(sample)), y[sample]), full_matrices=False)
     likeness = cosines(clusters.points, (states - positions.mean(axis=0)) @ left @ right).max(axis=1)
-    usual = max(float(np.quantile(likeness[clusters.member], 0.75)), 1e-6)
-    return novelty_of(likeness / usual)[nearest(y, clusters.points)]
+    return novelty_by_likeness(likeness, clusters, y)
 
 
 def _ambiguity(renamed: np.ndarray) -> Ambiguity:

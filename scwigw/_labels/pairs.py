@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics import bounded_sample, cosines, find_landmarks, in_chunks, lengths, nearest, one_hot, rms, uniform
+from .._numerics import bounded_sample, cosines, find_landmarks, in_chunks, lengths, one_hot, rms, uniform
 from .cells import QueryCells, ReferenceCells
 from .discriminant import gaussian_logits, scatter_within, softmax
-from .evidence import Evidence, novelty_of
+from .evidence import Evidence, novelty_by_likeness
 
 # Of the linear maps between the scaled spaces: more is steadier with few pairs, less follows rare cell types.
 _RIDGE = 0.25
@@ -80,8 +80,7 @@ def pair_evidence(reference: ReferenceCells, query: QueryCells, pairs: Pairs, rn
     # In noisy data a cluster's direction is partly chance, and is not held against it.
     slack = rms(y[sample] - clusters.points[clusters.member]) ** 6
     likeness += (1 - likeness) * slack / (slack + lengths(clusters.points - centre)[:, 0])
-    usual = max(float(np.quantile(likeness[clusters.member], 0.75)), 1e-6)
-    novelty = novelty_of(likeness / usual)[nearest(y, clusters.points)]
+    novelty = novelty_by_likeness(likeness, clusters, y)
     # The states are steady with few pairs, and the linear map sees inside them with many.
     linear = len(states) / (len(states) + UNPAIRED_PAIRS)
     positions = linear * regress(pairs.query, pairs.reference, y[sample]) + (1 - linear) * mixture(y[sample]) @ centres
