@@ -163,11 +163,11 @@ def _name_pools(scores: Scores, pools: np.ndarray, profiles: Profiles) -> tuple[
     proportions, slope, variance = located, USUAL_SLOPE, float((weights @ pooled**2).mean()) + 1e-20
     for _ in range(_NAMING_STEPS):
         means = slope * (places - proportions @ places)
-        distances = (pooled**2).sum(axis=1, keepdims=True) - 2 * pooled @ means.T + (means**2).sum(axis=1)
+        products, squares = pooled @ means.T, (means**2).sum(axis=1)
+        distances = (pooled**2).sum(axis=1, keepdims=True) - 2 * products + squares
         # Each state's own slope varies, so a pool's direction says more than its distance from the centre.
-        squares = (means**2).sum(axis=1)
         radial = _SLOPE_SPREAD**2 / (variance + _SLOPE_SPREAD**2 * squares)
-        distances -= radial * (pooled @ means.T - squares) ** 2
+        distances -= radial * (products - squares) ** 2
         widened = np.log1p(_SLOPE_SPREAD**2 * squares / variance)
         membership = softmax(np.log(proportions + 1e-9) - 0.5 * (distances / variance + widened))
         found = weights @ membership
