@@ -174,21 +174,17 @@ class StoredResult:
 
     def reference_cells(self) -> tuple[np.ndarray, np.ndarray | None]:
         """The joint embedding and the cell types of the plan's rows; none of them from an atlas in format 1."""
-        if "source_embedding" in self.record:
-            points = np.asarray(self.record["source_embedding"])
-        elif self.reference is None:
+        record = self.record
+        types = self.names("classes").to_numpy()[record["source_classes"]] if "classes" in record else None
+        if "source_embedding" in record:
+            return np.asarray(record["source_embedding"]), types
+        if self.reference is None:
             return self.embedding(self.query)[:0], None
-        else:
-            # A result of format 1 has them in the object alone, which may have lost some since.
-            places = self.places("source")
-            points = self.embedding(self.reference)[places >= 0]
-            types = (
-                self.names("classes").to_numpy()[self.record["source_classes"]] if "classes" in self.record else None
-            )
-            order = np.argsort(places[places >= 0])
-            return points[order], None if types is None else types[places[places >= 0][order]]
-        labelled = "classes" in self.record
-        return points, self.names("classes").to_numpy()[self.record["source_classes"]] if labelled else None
+        # A result of format 1 has them in the object alone, which may have lost some since.
+        places = self.places("source")
+        cells = np.flatnonzero(places >= 0)
+        cells = cells[np.argsort(places[cells])]
+        return self.embedding(self.reference)[cells], None if types is None else types[places[cells]]
 
     @property
     def reference_proportions(self) -> pd.Series:
