@@ -15,6 +15,8 @@ from .._inputs import find_counts, joined_cells
 
 # Cell Ranger gives these names to the output of every sample.
 _NO_NAME = re.compile(r"outs|matrix|(filtered|raw)_\w+_matrix")
+# h5py would size the chunks by the empty matrix, down to one value each, and each chunk costs time and memory.
+_CHUNK = 2**14
 
 
 def sample_names(paths: Sequence[Path]) -> list[str]:
@@ -51,7 +53,7 @@ def join_on_disk(samples: Iterable[tuple[str, AnnData]], label: str, file: h5py.
     empty = sparse.csr_matrix((0, len(var)), dtype=np.float32)
     if stored >= 2**31:
         empty.indices, empty.indptr = empty.indices.astype(np.int64), empty.indptr.astype(np.int64)
-    write_elem(file, "X", empty)
+    write_elem(file, "X", empty, dataset_kwargs={"chunks": (_CHUNK,)})
     for number, match in enumerate(matches):
         sparse_dataset(file["X"]).append(sparse.csr_matrix(sparse_dataset(file[str(number)]).to_memory() @ match))
         del file[str(number)]
