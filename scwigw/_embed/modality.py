@@ -11,7 +11,7 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from .._genome import FeatureKind, feature_kind, tidy_features
+from .._genome import FeatureKind, holds_regions, tidy_features
 from .._inputs import Counts, canonical, find_counts, read_embedding
 from .._messages import listed
 from .fitting import component_count, fit_projection
@@ -38,7 +38,7 @@ class Modality:
     @cached_property
     def is_atac(self) -> bool:
         role = canonical(self.name)
-        return role == "atac" or (role != "rna" and feature_kind(self.adata.var) in ("peaks", "tiles"))
+        return role == "atac" or (role != "rna" and holds_regions(self.adata.var))
 
     @cached_property
     def _found(self) -> tuple[Counts, FeatureKind, bool]:

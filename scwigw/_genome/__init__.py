@@ -7,7 +7,7 @@ from .activity import FEWEST_GENES, Activity, from_annotations, from_coordinates
 from .annotation import read_genes
 from .coordinates import overlaps, parse_intervals
 from .features import describe, features_of, gene_keys, match_features, same_genes
-from .kinds import FeatureKind, feature_kind, holds_both_modalities, modality_masks
+from .kinds import FeatureKind, feature_kind, holds_both_modalities, holds_regions, modality_masks
 from .links import with_promoters
 from .merging import joined_features
 from .tidying import tidy_features

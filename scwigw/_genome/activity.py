@@ -16,7 +16,7 @@ from .._numerics import Block, SparseRows, indicator
 from .builds import fits_the_genome
 from .coordinates import located
 from .features import as_texts, describe, features_of, same_genes, same_peaks
-from .kinds import FeatureKind
+from .kinds import REGIONS, FeatureKind
 from .links import Links, link_by_distance
 from .tidying import cells_per_feature
 
@@ -111,7 +111,7 @@ def from_annotations(
 
     `nearby` is the `.var` of the query's own RNA, which may have the intervals that an atlas's genes lack.
     """
-    if kind not in ("peaks", "tiles"):
+    if kind not in REGIONS:
         return _own_genes(counts, genes)
     features = features_of(counts)
     # The query's own intervals come first, since they are sure to be of its genome build.

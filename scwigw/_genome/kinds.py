@@ -12,6 +12,8 @@ from .coordinates import located, parse_intervals
 from .features import describe
 
 FeatureKind = Literal["peaks", "tiles", "genes", "numbered features"]
+#: The kinds that are stretches of the genome.
+REGIONS = ("peaks", "tiles")
 _PROBED = 2000
 # Peaks are a few hundred bases wide, and the usual gene tens of thousands.
 _WIDEST_PEAK = 3000
@@ -31,6 +33,10 @@ def feature_kind(var: pd.DataFrame) -> FeatureKind:
     marked = modality_masks(var.iloc[:_PROBED]).get("rna")
     looks_like_genes = probe["id"].str.match("ENS").mean() > 0.5 or (marked is not None and marked.all())
     return "genes" if not named_by_place and (looks_like_genes or widths.median() > _WIDEST_PEAK) else "peaks"
+
+
+def holds_regions(var: pd.DataFrame) -> bool:
+    return feature_kind(var) in REGIONS
 
 
 def modality_masks(var: pd.DataFrame) -> dict[str, np.ndarray]:

@@ -12,7 +12,7 @@ from mudata import MuData
 
 from .. import datasets, io, pp, tl
 from .._atlas import Atlas
-from .._genome import feature_kind, modality_masks, read_genes
+from .._genome import holds_regions, modality_masks, read_genes
 from .._inputs import DEFAULT_LABEL_KEY, find_modality, multimodal, require_column
 from .._messages import log
 from ..io import read_labels
@@ -68,7 +68,7 @@ def _read(path: Path, single: str, qc: bool) -> MuData:
         if len(masks := modality_masks(data.var)) == 2:
             data = multimodal({name: data[:, mask].copy() for name, mask in masks.items()})
         else:
-            data = multimodal({"atac" if feature_kind(data.var) in ("peaks", "tiles") else single: data})
+            data = multimodal({"atac" if holds_regions(data.var) else single: data})
     if qc:
         pp.qc(data)
     return data

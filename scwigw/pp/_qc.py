@@ -8,7 +8,7 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from .._genome import feature_kind, features_of, gene_keys, tidy_features
+from .._genome import features_of, gene_keys, holds_regions, tidy_features
 from .._inputs import FRAGMENTS, IN_PEAKS, check_cells, find_column, find_counts, find_modality
 from .._messages import log
 from .._numerics import row_sums
@@ -113,7 +113,7 @@ def _cell_metrics(data: AnnData | MuData) -> pd.DataFrame:
             raise ValueError(f"Quality control needs a modality named 'rna' or 'atac'; rename one of {list(data.mod)}.")
         expression = None if rna is None else data.mod[rna]
     else:
-        atac, expression = "atac", None if feature_kind(data.var) in ("peaks", "tiles") else data
+        atac, expression = "atac", None if holds_regions(data.var) else data
     check_cells(data, "data", 1)
     cells = pd.DataFrame(np.nan, index=data.obs_names, columns=["genes", "counts", "mito", "fragments", "frip"])
 

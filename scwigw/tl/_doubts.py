@@ -6,7 +6,7 @@ import numpy as np
 
 from .._atlas import Reference
 from .._embed import Modality
-from .._genome import Activity, feature_kind
+from .._genome import Activity, holds_regions
 from .._inputs import PAIRED_SHARE
 from .._labels import Calls, Coupling, Evidence
 from .._messages import log
@@ -66,12 +66,7 @@ def advice_on_inputs(
 ) -> list[str]:
     """What would help most, and is known before the query is embedded. It is logged at once."""
     messages = []
-    if (
-        prior == "auto"
-        and not (activity or reference.n_pairs)
-        and query.is_atac
-        and feature_kind(query.adata.var) in ("peaks", "tiles")
-    ):
+    if prior == "auto" and not (activity or reference.n_pairs) and query.is_atac and holds_regions(query.adata.var):
         messages.append(
             "There is no evidence to name the cells by, so their labels may be wrong. Pass the genome build of the "
             "peaks as `genes` (hg38, hg19, mm10 or mm39), or a GTF file."
