@@ -9,7 +9,7 @@ from scipy import sparse
 from .._inputs import column_named
 from .._numerics import indicator
 
-_INTERVAL = re.compile(r"^\s*(?P<chrom>.+?)[:_\- ](?P<start>\d[\d,]*)[-_: ](?P<end>\d[\d,]*)\s*$", re.ASCII)
+INTERVAL = re.compile(r"^\s*(?P<chrom>.+?)[:_\- ](?P<start>\d[\d,]*)[-_: ](?P<end>\d[\d,]*)\s*$", re.ASCII)
 _GENOME_PREFIX = r"^(?:grc[hmz]\d+(?:\.p\d+)?|hg\d+|mm\d+|rn\d+|dm\d+|ce\d+|danrer\d+)[_.:\-]+"
 #: Columns that hold the features' names under a numbered index.
 NAME_COLUMNS = (
@@ -87,7 +87,7 @@ def intervals(chrom: pd.Series, start: pd.Series, end: pd.Series) -> pd.DataFram
 
 def parse_intervals(texts: pd.Series | pd.Index | np.ndarray) -> pd.DataFrame:
     nowhere = ("", "", "")
-    matches = map(_INTERVAL.match, map(str, np.asarray(texts, dtype=object)))
+    matches = map(INTERVAL.match, map(str, np.asarray(texts, dtype=object)))
     parts = pd.DataFrame([found.groups() if found else nowhere for found in matches], columns=range(3), dtype=object)
     positions = ([float(text.replace(",", "") or "nan") for text in parts[side]] for side in (1, 2))
     return intervals(parts[0], *map(pd.Series, positions))

@@ -1,15 +1,15 @@
 """One peak set from peaks that were called apart."""
 
-from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from .._numerics import indicator
+from .coordinates import INTERVAL
 from .features import describe
-from .kinds import feature_kind
+from .kinds import holds_regions
 
 # Peaks of one calling never overlap. Where more than this share do, several samples' peaks stand side by side.
 _OVERLAPPING = 0.1
@@ -17,18 +17,25 @@ _OVERLAPPING = 0.1
 
 def merge_peaks(peaks: pd.DataFrame) -> tuple[pd.DataFrame, sparse.csr_matrix]:
     """Join overlapping peaks: a `.var` of the merged ones, and the matrix that sums the old into the new."""
+    merged, group = _merged(peaks)
+    return _named_by_place(merged), _sums(group, len(merged))
+
+
+def _merged(peaks: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
     group = _overlap_groups(peaks)
-    merged = peaks.groupby(group).agg(
-        chrom=("chrom", "first"), start=("start", "min"), end=("end", "max"), name=("name", "first")
-    )
-    chromosomes = (
-        merged["name"].str.extract(r"^\s*(.+?)[:_\- ]\d[\d,]*[-_: ]\d[\d,]*\s*$")[0].fillna("chr" + merged["chrom"])
-    )
+    return peaks.groupby(group).agg({"chrom": "first", "start": "min", "end": "max", "name": "first"}), group
+
+
+def _named_by_place(merged: pd.DataFrame) -> pd.DataFrame:
+    chromosomes = merged["name"].str.extract(INTERVAL)["chrom"].fillna("chr" + merged["chrom"])
     names = chromosomes + ":" + merged["start"].astype(str) + "-" + merged["end"].astype(str)
-    var = pd.DataFrame(
+    return pd.DataFrame(
         index=pd.Index(names.where(merged["chrom"] != "", merged["name"]).to_numpy(object), dtype=object)
     )
-    return var, indicator(np.arange(len(group)), group, (len(group), len(merged)))
+
+
+def _sums(group: np.ndarray, count: int) -> sparse.csr_matrix:
+    return indicator(np.arange(len(group)), group, (len(group), count))
 
 
 def were_called_apart(peaks: pd.DataFrame) -> bool:
@@ -46,18 +53,27 @@ def _overlap_groups(peaks: pd.DataFrame) -> np.ndarray:
     return group
 
 
-def joined_features(tables: Sequence[pd.DataFrame]) -> tuple[pd.DataFrame, Iterator[sparse.csr_matrix]]:
-    """The `.var` of all samples, and for each sample the matrix that sums its features into those."""
-    described = [describe(table) for table in tables]
-    if len(with_positions := {feature_kind(table) in ("peaks", "tiles") for table in tables}) > 1:
-        raise ValueError(
-            "Some samples have peaks and others have genes or features without coordinates; join like with like."
-        )
-    features = pd.concat(described, ignore_index=True)
-    if with_positions == {True}:
-        var, sums = merge_peaks(features)
-    else:
-        codes, names = pd.factorize(features["name"])
-        var, sums = pd.DataFrame(index=names), indicator(np.arange(len(codes)), codes, (len(codes), len(names)))
-    ends = np.cumsum([0, *map(len, tables)])
-    return var, (sums[start:end] for start, end in pairwise(ends))
+def joined_features(tables: Iterable[pd.DataFrame]) -> tuple[pd.DataFrame, Iterator[sparse.csr_matrix]]:
+    """The `.var` of all samples, and for each sample the matrix that sums its features into those.
+
+    The tables are taken one at a time and not kept, since a sample's peak names can outweigh its results.
+    """
+    parts: list[pd.DataFrame] = []
+    groups: list[np.ndarray] = []
+    by_place = set()
+    for table in tables:
+        by_place.add(holds_regions(table))
+        if len(by_place) > 1:
+            raise ValueError(
+                "Some samples have peaks and others have genes or features without coordinates; join like with like."
+            )
+        features = pd.concat([*parts, describe(table)[["chrom", "start", "end", "name"]]], ignore_index=True)
+        joined, group = _merged(features) if by_place == {True} else _distinct(features)
+        group = group.astype(np.int32)
+        parts, groups = [joined], [*(group[each] for each in groups), group[len(group) - len(table) :]]
+    var = _named_by_place(joined) if by_place == {True} else pd.DataFrame(index=joined["name"].to_numpy(object))
+    return var, (_sums(group, len(var)) for group in groups)
+
+
+def _distinct(features: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+    return features.drop_duplicates("name"), pd.factorize(features["name"])[0]

@@ -1,11 +1,12 @@
 """Joining several inputs on disk, one in memory at a time."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import h5py
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from anndata.io import sparse_dataset, write_elem
 from scipy import sparse
@@ -42,16 +43,18 @@ def sample_names(paths: Sequence[Path]) -> list[str]:
 
 def join_on_disk(samples: Iterable[tuple[str, AnnData]], label: str, file: h5py.File) -> AnnData:
     """As `pp.concat`, with the counts in `file`."""
-    cells, features, stored = {}, [], 0
-    for number, (name, adata) in enumerate(samples):
-        counts = find_counts(adata, name, maybe_log=False)
-        write_elem(file, str(number), sparse.vstack(counts.read(), format="csr"))
-        stored += len(file[str(number)]["data"])
-        cells[name] = adata.obs
-        features.append(counts.var)
-    var, matches = joined_features(features)
+    cells = {}
+
+    def set_aside() -> Iterator[pd.DataFrame]:
+        for number, (name, adata) in enumerate(samples):
+            counts = find_counts(adata, name, maybe_log=False)
+            write_elem(file, str(number), sparse.vstack(counts.read(), format="csr"))
+            cells[name] = adata.obs
+            yield counts.var
+
+    var, matches = joined_features(set_aside())
     empty = sparse.csr_matrix((0, len(var)), dtype=np.float32)
-    if stored >= 2**31:
+    if sum(len(sample["data"]) for sample in file.values()) >= 2**31:
         empty.indices, empty.indptr = empty.indices.astype(np.int64), empty.indptr.astype(np.int64)
     write_elem(file, "X", empty, dataset_kwargs={"chunks": (_CHUNK,)})
     for number, match in enumerate(matches):

@@ -41,16 +41,29 @@ def samples(cells):
     return {"one": called_apart(one[one.obs["cell_type"] != "Type 3"], 1), "two": called_apart(two, 2)}
 
 
-def test_concat_merges_overlapping_peaks_and_keeps_every_count():
-    def sample(peaks, counts):
-        return anndata.AnnData(np.array([counts], "f4"), pd.DataFrame(index=["AAAC-1"]), pd.DataFrame(index=peaks))
+def one_cell(features, counts):
+    return anndata.AnnData(np.array([counts], "f4"), pd.DataFrame(index=["AAAC-1"]), pd.DataFrame(index=features))
 
+
+def test_concat_merges_overlapping_peaks_and_keeps_every_count():
     study = pp.concat(
-        {"a": sample(["chr1:100-200", "chrX:5-9"], [1, 2]), "b": sample(["chr1-150-300", "chr1-300-400"], [4, 8])}
+        {"a": one_cell(["chr1:100-200", "chrX:5-9"], [1, 2]), "b": one_cell(["chr1-150-300", "chr1-300-400"], [4, 8])}
     )
     assert study.to_df().T.to_dict("list") == {"AAAC-1_a": [1, 0, 2], "AAAC-1_b": [4, 8, 0]}
     assert list(study.var_names) == ["chr1:100-300", "chr1:300-400", "chrX:5-9"]
     assert study.obs.astype(str).to_dict("list") == {"sample": ["a", "b"], "barcode": ["AAAC-1"] * 2}
+
+
+def test_a_later_sample_can_bridge_the_peaks_of_earlier_ones():
+    peaks = {"a": ["chr2:1-9", "chr1:100-200"], "b": ["chr1:300-400", "chr1:10-20"], "c": ["chr1:150-350", "chr2:5-20"]}
+    study = pp.concat({name: one_cell(each, [1, 2]) for name, each in peaks.items()})
+    assert study.to_df().to_dict("list") == {"chr1:10-20": [0, 2, 0], "chr1:100-400": [2, 1, 1], "chr2:1-20": [1, 0, 2]}
+
+
+def test_concat_joins_gene_scores_by_name():
+    genes = {"a": ["LYZ", "CD4"], "b": ["CD4", "CD19"], "c": ["CD19", "LYZ"]}
+    study = pp.concat({name: one_cell(each, [1, 2]) for name, each in genes.items()})
+    assert study.to_df().to_dict("list") == {"LYZ": [1, 0, 2], "CD4": [2, 1, 0], "CD19": [0, 2, 1]}
 
 
 @pytest.mark.parametrize("outer", [False, True])
