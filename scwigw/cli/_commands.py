@@ -1,6 +1,7 @@
 """Files in, files out."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any
@@ -81,6 +82,11 @@ def _read_query(path: Path, single: str, qc: bool) -> MuData:
     return mdata
 
 
+def _read_sample(path: Path, qc: bool) -> AnnData:
+    mdata = _read_query(path, "atac", qc)
+    return mdata[str(find_modality(mdata, "atac"))]
+
+
 def _atlas_of(path: Path, labelling: Labelling, options: dict[str, Any]) -> Atlas:
     mdata = _read(path, "rna", qc=False)
     keys = labelling.apply(mdata, path)
@@ -114,8 +120,7 @@ def align(
         if len(paths) == 1:
             mdata = _read_query(paths[0], "atac" if fitted else "rna", qc)
         else:
-            queries = (_read_query(path, "atac", qc) for path in paths)
-            samples = zip(names, (each[str(find_modality(each, "atac"))] for each in queries), strict=True)
+            samples = {name: partial(_read_sample, path, qc) for name, path in zip(names, paths, strict=True)}
             mdata = multimodal({"atac": join_on_disk(samples, "sample", file)})
             options["batch_key"] = options["batch_key"] or "sample"
         if fitted:

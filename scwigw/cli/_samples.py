@@ -1,7 +1,9 @@
 """Joining several inputs on disk, one in memory at a time."""
 
+import gc
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from itertools import starmap
 from pathlib import Path
 
 import h5py
@@ -41,18 +43,18 @@ def sample_names(paths: Sequence[Path]) -> list[str]:
     return [f"{each[0]}_{number}" for number, each in enumerate(parts, 1)]
 
 
-def join_on_disk(samples: Iterable[tuple[str, AnnData]], label: str, file: h5py.File) -> AnnData:
+def join_on_disk(readers: Mapping[str, Callable[[], AnnData]], label: str, file: h5py.File) -> AnnData:
     """As `pp.concat`, with the counts in `file`."""
     cells = {}
 
-    def set_aside() -> Iterator[pd.DataFrame]:
-        for number, (name, adata) in enumerate(samples):
-            counts = find_counts(adata, name, maybe_log=False)
-            write_elem(file, str(number), sparse.vstack(counts.read(), format="csr"))
-            cells[name] = adata.obs
-            yield counts.var
+    def set_aside(number: int, name: str) -> pd.DataFrame:
+        gc.collect()  # a MuData refers to itself, so Python would let dozens pile up before it freed one
+        adata = readers[name]()
+        counts, cells[name] = find_counts(adata, name, maybe_log=False), adata.obs
+        write_elem(file, str(number), sparse.vstack(counts.read(), format="csr"))
+        return counts.var
 
-    var, matches = joined_features(set_aside())
+    var, matches = joined_features(starmap(set_aside, enumerate(readers)))
     empty = sparse.csr_matrix((0, len(var)), dtype=np.float32)
     if sum(len(sample["data"]) for sample in file.values()) >= 2**31:
         empty.indices, empty.indptr = empty.indices.astype(np.int64), empty.indptr.astype(np.int64)

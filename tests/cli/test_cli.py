@@ -1,6 +1,7 @@
 import re
 import subprocess
 import sys
+import weakref
 
 import h5py
 import mudata
@@ -10,6 +11,7 @@ import pytest
 
 from scwigw import get
 from scwigw.cli import _commands, _outputs, main
+from scwigw.cli._samples import join_on_disk
 
 from ..helpers import gene_table, joined, metrics_table, read_real, renamed, write_arc_h5
 
@@ -172,6 +174,20 @@ def test_several_inputs_are_joined_and_keep_their_own_barcodes(run, small, mdata
     with h5py.File("out/aligned.h5mu") as file:
         assert min(part.chunks[0] for part in file["mod/atac/X"].values()) > 1000
     assert "The samples" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+
+
+def test_a_sample_is_freed_before_the_next_is_read(tmp_path, mdata):
+    read = []
+
+    def reader():
+        assert not any(sample() is not None for sample in read)
+        atac = mdata["atac"][:50].copy()
+        atac.uns["itself"] = atac
+        read.append(weakref.ref(atac))
+        return atac
+
+    with h5py.File(tmp_path / "joined.h5", "w") as file:
+        assert join_on_disk(dict.fromkeys("abc", reader), "sample", file).n_obs == 150
 
 
 def test_the_last_line_says_when_not_to_rely_on_a_run(run, small, mdata):
