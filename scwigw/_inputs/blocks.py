@@ -12,8 +12,8 @@ from .._numerics import in_parallel, spans
 
 Out = TypeVar("Out")
 _ROWS = 400
-# Up to this fraction of a block, reading single rows from HDF5 is faster than reading the whole block.
-_FEW_ROWS = 0.25
+# Fetching a single row from HDF5 costs as much as reading this many values in one go.
+_ROW_COST = 30_000
 
 
 def is_dask(matrix: Any) -> bool:
@@ -88,9 +88,13 @@ def _grouped(sizes: list[int]) -> list[list[int]]:
 def _read(matrix: Any, span: slice, rows: np.ndarray | None) -> sparse.csr_matrix:
     if not isinstance(matrix, CSRDataset):
         return _of_chunk(_rows(matrix, span), rows)
-    if rows is not None and matrix.backend == "hdf5" and len(rows) <= _FEW_ROWS * _ROWS:
+    if rows is not None and matrix.backend == "hdf5" and _ROW_COST * len(rows) < _values_in(matrix, span):
         return as_csr(matrix[span.start + rows], copy=False)
     return as_csr(_chosen(matrix[span], rows), copy=False)
+
+
+def _values_in(matrix: CSRDataset, span: slice) -> int:
+    return int(np.ptp(matrix.group["indptr"][span.start : span.stop + 1]))
 
 
 def _rows(matrix: Any, span: slice) -> Any:
