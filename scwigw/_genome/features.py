@@ -3,7 +3,6 @@
 import re
 import warnings
 from collections.abc import Iterable
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -24,7 +23,6 @@ ID_COLUMNS = (
 )
 _VERSIONED = re.compile(r"^(ENS[A-Z]*\d+)\.\d+$")
 _LEAST_MATCHED = 0.25
-_DESCRIBED: WeakKeyDictionary[Counts, pd.DataFrame] = WeakKeyDictionary()
 
 
 def describe(var: pd.DataFrame) -> pd.DataFrame:
@@ -37,10 +35,10 @@ def describe(var: pd.DataFrame) -> pd.DataFrame:
 
 
 def features_of(counts: Counts) -> pd.DataFrame:
-    """As :func:`describe`, parsed once for each matrix."""
-    if counts not in _DESCRIBED:
-        _DESCRIBED[counts] = describe(counts.var)
-    return _DESCRIBED[counts]
+    """As :func:`describe`, parsed once for a matrix and all subsets of its cells."""
+    if not counts.described:
+        counts.described.append(describe(counts.var))
+    return counts.described[0]
 
 
 def _are_numbers(names: Iterable[str]) -> bool:

@@ -1,7 +1,7 @@
 """Finding the counts of a modality, and undoing a log transform that was already applied."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -42,13 +42,15 @@ class Counts:
     sums: sparse.csr_matrix | None = None
     #: If set, only these sorted rows of the matrix count.
     kept: np.ndarray | None = None
+    #: Holds the parsed `var` once `features_of` has made it. Subsets of the cells share the list.
+    described: list[pd.DataFrame] = field(default_factory=list)
 
     @property
     def n_cells(self) -> int:
         return self.matrix.shape[0] if self.kept is None else len(self.kept)
 
     def summed(self, sums: sparse.csr_matrix, var: pd.DataFrame) -> "Counts":
-        return replace(self, sums=sums if self.sums is None else self.sums @ sums, var=var)
+        return replace(self, sums=sums if self.sums is None else self.sums @ sums, var=var, described=[])
 
     def only(self, columns: np.ndarray) -> "Counts":
         return self.summed(

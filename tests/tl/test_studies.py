@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 import scwigw
 from scwigw import Atlas, DoubtWarning, get, pp, tl
 from scwigw._atlas import query as atlas_query
+from scwigw._genome import features
 from scwigw.tl import _gene_scores
 
 from ..helpers import accuracy, blobs, gene_table, joined
@@ -93,6 +94,14 @@ def test_samples_of_one_sorted_type_each_stay_apart(atlas, cells):
         }
     )
     assert accuracy(tl.align(study, atlas=atlas, batch_key="sample", copy=True)) > 0.95
+
+
+def test_peak_names_are_parsed_once_for_all_samples(atlas, samples, monkeypatch):
+    study, parsed, describe = pp.concat(samples), [], features.describe
+    monkeypatch.setattr(_gene_scores, "_OWN_EMBEDDING", 100)
+    monkeypatch.setattr(features, "describe", lambda var: parsed.append(len(var)) or describe(var))
+    tl.align(study, atlas=atlas, batch_key="sample")
+    assert parsed == [study.n_vars]
 
 
 def test_an_outer_join_without_a_batch_key_names_the_cause(atlas, samples):
