@@ -7,7 +7,7 @@ from mudata import MuData
 
 from ._inputs import as_labels, joined_cells, require_column
 from ._numerics import refuse_dense
-from ._store import StoredResult
+from ._store import StoredResult, derived_name
 from .transport import GroupedPlan
 
 __all__ = ["coupling", "joint", "probabilities", "summary"]
@@ -128,7 +128,7 @@ def joint(data: AnnData | MuData, *, key: str = "wigw") -> AnnData:
         names = names[names.isin([] if stored.reference is None else stored.reference.obs_names)]
     reference = pd.DataFrame({} if cell_types is None else {label: cell_types}, index=names)
     for level, parents in stored.levels.items():
-        reference[f"{key}_{level}"] = parents[cell_types].to_numpy()
+        reference[derived_name(key, level)] = parents[cell_types].to_numpy()
     sides = {record["source"]: reference, record["target"]: stored.query.obs}
     obs = joined_cells(sides, "modality")
     embedding = np.vstack([points, stored.embedding(stored.query)])

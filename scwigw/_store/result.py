@@ -50,6 +50,11 @@ class Alignment:
     top: sparse.csr_matrix | None
 
 
+def derived_name(key: str, source: object) -> str:
+    """The name for what the result `key` derives from a level or a column. A "/" in it could not be saved."""
+    return f"{key}_{source}".replace("/", "_")
+
+
 def write_result(data: AnnData | MuData, key: str, result: Alignment) -> None:
     """Replace the result under `key`. If that is interrupted, what was there comes back."""
     record, labels = result.record, result.labels
@@ -64,7 +69,7 @@ def write_result(data: AnnData | MuData, key: str, result: Alignment) -> None:
     ]
     if result.reference_embedding is not None:
         entries.append((data.mod[record["source"]], "obsm", f"X_{key}", result.reference_embedding))
-    extras = {f"{key}_{name}".replace("/", "_"): column for name, column in (labels.levels if labels else {}).items()}
+    extras = {derived_name(key, name): column for name, column in (labels.levels if labels else {}).items()}
     before = data.uns.get(key)
     # What was derived from the last result would contradict this one.
     for slot, names in before.get("derived", {}).items() if isinstance(before, Mapping) else ():

@@ -15,7 +15,7 @@ from .._inputs import find_column, require_column
 from .._messages import listed
 from .._numerics import one_hot
 from ..transport import Plan
-from .result import PLAN_KINDS, RECORD_VERSION, put
+from .result import PLAN_KINDS, RECORD_VERSION, derived_name, put
 from .scoring import label_scores, pair_scores
 
 
@@ -134,7 +134,7 @@ class StoredResult:
     @property
     def best_types(self) -> np.ndarray:
         """For each query cell, the number of its finest call, however doubtful."""
-        column = f"{self.key}_{self.record['label_key']}".replace("/", "_")
+        column = derived_name(self.key, self.record["label_key"])
         if "levels" in self.record and column in self.query.obs:
             return self.names("classes").get_indexer(self.query.obs[column].astype(object))
         return self.probabilities.argmax(axis=1)

@@ -11,7 +11,7 @@ from mudata import MuData
 
 from .._inputs import as_labels, check_choice, require_column
 from .._numerics import bounded_sample
-from .._store import StoredResult
+from .._store import StoredResult, derived_name
 from ._canvas import BLUE, GREY, ORANGE, draw_legend, finish, label_palette, legend_width, literal, palette, panels
 
 
@@ -90,8 +90,9 @@ def _coloring(stored: StoredResult, color: str | None) -> _Coloring:
     if pd.api.types.is_numeric_dtype(column):
         return _Coloring(color, column.to_numpy(float, na_value=np.nan), None, {})
     labels, of_reference = as_labels(column), None
-    if (level := color.removeprefix(f"{stored.key}_")) != color and level in stored.levels and len(points):
-        of_reference = stored.levels[level].reindex(cell_types).to_numpy()
+    for level, parents in stored.levels.items():
+        if color == derived_name(stored.key, level) and len(points):
+            of_reference = parents.reindex(cell_types).to_numpy()
     return _Coloring(
         color, np.asarray(labels), of_reference, palette(labels.categories, stored.query.uns.get(f"{color}_colors"))
     )

@@ -15,7 +15,7 @@ from .._genome import describe, same_genes, tidy_features
 from .._inputs import MOST_TYPES, as_cell_types, check_key, find_column, find_counts, read_embedding, require_column
 from .._messages import listed, log
 from .._numerics import one_hot, refuse_dense
-from .._store import StoredResult
+from .._store import StoredResult, derived_name
 from ._place import place_on_map
 
 
@@ -62,7 +62,7 @@ def transfer(
     >>> bool(mdata["atac"].obs["wigw_pseudotime"].between(0, 1).all())
     True
     """
-    stored, name = StoredResult.of(data, key), key_added or f"{key}_{column}".replace("/", "_")
+    stored, name = StoredResult.of(data, key), key_added or derived_name(key, column)
     check_key("key_added", name)
     if name in (f"{key}_label", f"{key}_confidence", f"{key}_novelty") and key_added is None:
         raise ValueError(f"This would replace .obs[{name!r}] of the alignment; pass another name as `key_added`.")
@@ -72,7 +72,7 @@ def transfer(
         and find_column(data if reference is None else reference_data, stored.record["source"], column) is None
     ):
         coordinates = read_embedding(reference_data, "the reference", column)[rows]
-        name = key_added or f"X_{key}_{column.removeprefix('X_')}".replace("/", "_")
+        name = key_added or "X_" + derived_name(key, column.removeprefix("X_"))
         return stored.add({name: place_on_map(stored, coordinates)}, "obsm", derived=key_added is None)
     values = require_column(data if reference is None else reference_data, stored.record["source"], column)
     if stored.record["mode"] == "prototype" and column != stored.record["label_key"]:

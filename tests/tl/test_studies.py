@@ -159,6 +159,14 @@ def test_cells_without_a_fine_label_keep_their_coarse_one(nested):
     ]
 
 
+def test_a_level_with_a_slash_lines_up_on_both_sides(nested):
+    nested["rna"].obs["T/NK"] = nested["rna"].obs["lineage"]
+    tl.align(nested, ["T/NK", "cell_type"])
+    assert get.joint(nested).obs["wigw_T_NK"].notna().all()
+    crosses = scwigw.pl.embedding(nested, "wigw_T_NK", layout="axes", show=False).collections[0]
+    assert len(np.unique(crosses.get_facecolors(), axis=0)) == 2
+
+
 def test_levels_that_do_not_nest_are_named(nested):
     with pytest.raises(ValueError, match=r"'lineage' does not nest inside 'cell_type': 'first' lies in 'Type [12]'"):
         tl.align(nested, ["cell_type", "lineage"])
