@@ -1,4 +1,4 @@
-"""Speed and memory, as ratios measured in one run. The largest case needs 11 GB of disk."""
+"""Speed and memory, as ratios measured in one run. The largest case needs 30 GB of disk."""
 
 from __future__ import annotations
 
@@ -84,6 +84,21 @@ def million(bench: Bench) -> Iterator[Row]:
         yield f"`align`, {cells:,} cells streamed through Dask", _told(bench.job("stream", bench.counts(), cells))
 
 
+def study(bench: Bench) -> Iterator[Row]:
+    """The command on many files, which all hold the same 5,000 cells."""
+    with tempfile.TemporaryDirectory(dir=bench.scratch) as name:
+        folder, mdata = Path(name), scwigw.io.read(bench.counts())
+        scwigw.Atlas.fit(mdata["rna"][5000:]).save(folder / "atlas.h5")
+        paths = [folder / f"sample-{number}.h5ad" for number in range(40)]
+        mdata["atac"][:5000].copy().write_h5ad(paths[0])
+        for path in paths[1:]:
+            path.hardlink_to(paths[0])
+        for count in (10, 40):
+            options = "--atlas", folder / "atlas.h5", "--out", folder / "out", "--force", "--quiet"
+            run = bench.job("command", "align", *paths[:count], *options)
+            yield f"`scwigw align`, {count} samples of 5,000 cells", _told(run)
+
+
 def demo(bench: Bench) -> Iterator[Row]:
     """With an empty cache of compiled code, as after an install."""
 
@@ -162,7 +177,7 @@ def solver(_: Bench) -> Iterator[Row]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (sample, demo, solver, lsi, product, disk, million, embedding)}
+    parts = {part.__name__: part for part in (sample, demo, solver, lsi, product, disk, study, million, embedding)}
     arguments = parser(__doc__)
     arguments.add_argument("baseline", type=Path, help="a checkout of release 0.1.0")
     arguments.add_argument("--environments", type=Path, help="the folder given to rivals/environments.sh")

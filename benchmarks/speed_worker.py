@@ -56,6 +56,19 @@ def stream(path: str, n_cells: str) -> dict[str, float]:
     return aligned(query, atlas=atlas)
 
 
+def command(*words: str) -> dict[str, float]:
+    from scwigw.cli import main
+
+    def run() -> None:
+        try:
+            main(list(words))
+        except SystemExit as stop:
+            if stop.code:
+                raise
+
+    return measured(run)
+
+
 def embed(path: str, tool: str) -> dict[str, float]:
     """30 components of the ATAC counts."""
     import h5py
@@ -79,4 +92,5 @@ def embed(path: str, tool: str) -> dict[str, float]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print(json.dumps({"align": align, "stream": stream, "embed": embed}[sys.argv[1]](*sys.argv[2:])))
+    jobs = {job.__name__: job for job in (align, stream, command, embed)}
+    print(json.dumps(jobs[sys.argv[1]](*sys.argv[2:])))
