@@ -35,7 +35,7 @@ def confusion(
 
     axes = canvas(ax, 2.5 + text_width(order) + 0.4 * len(order), 1.5 + text_width(order) + 0.35 * len(counts))
     axes.figure.colorbar(
-        axes.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto"), ax=axes, label="share of the true cell type"
+        axes.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto"), ax=axes, label="fraction of the true cell type"
     )
     if len(order) <= _MOST_ANNOTATED:
         for row, column in np.argwhere(shares > 0):
