@@ -15,7 +15,6 @@ from .._numerics import indicator
 from .blocks import by_rows, first_rows, map_blocks
 
 Out = TypeVar("Out")
-MOST_FEATURES = 10_000_000
 _PROBED_ROWS = 300
 # No log-normalised value comes near this, and the largest count of a real sample is past it.
 _LARGEST_LOG = 20
@@ -110,8 +109,6 @@ def find_counts(adata: AnnData, name: str, layer: str | None = None, *, maybe_lo
     """The first of `.X`, a counts layer and `.raw` that holds whole numbers, else the first without negatives."""
     found = []
     for place, matrix, var in _places(adata, name, layer):
-        if len(var) > MOST_FEATURES:
-            raise ValueError(f"{name!r} has {len(var):,} features, past the limit of {MOST_FEATURES:,}; filter them.")
         probe = first_rows(matrix, _PROBED_ROWS)
         _check_finite(probe, name)
         if (probe.data >= 0).all():
