@@ -20,7 +20,7 @@ def coupling(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """The share of each query cell's mass that comes from each cell type, or cluster if there are no labels."""
+    """The fraction of each query cell's mass that comes from each cell type, or cluster if there are no labels."""
     stored = StoredResult.of(data, key)
     columns = stored.places("target")
     columns = columns[columns >= 0]
@@ -38,7 +38,7 @@ def coupling(
 
     axes = canvas(ax, 6 + text_width(names), list_height(len(names)))
     image = axes.imshow(masses.T, aspect="auto", cmap="Blues", vmin=0, vmax=1, interpolation="nearest")
-    axes.figure.colorbar(image, ax=axes, label="share of the cell's mass")
+    axes.figure.colorbar(image, ax=axes, label="fraction of the cell's mass")
     axes.set_yticks(range(len(names)), names)
     axes.set(xticks=[], xlabel=f"{len(masses):,} query cells, by their strongest source", title="Coupling")
     return finish(axes, ax, show)

@@ -21,7 +21,7 @@ def confusion(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """Cells of each true type by their label, shaded by their share of the row. `truth_key` is as in `tl.evaluate`."""
+    """Cells of each true type by their label, shaded by their fraction of the row. `truth_key` is as in `tl.evaluate`."""
     stored = StoredResult.of(data, key)
     labels, record = stored.labels, stored.record
     truth = require_column(
@@ -35,7 +35,9 @@ def confusion(
 
     axes = canvas(ax, 2.5 + text_width(order) + 0.4 * len(order), 1.5 + text_width(order) + 0.35 * len(counts))
     axes.figure.colorbar(
-        axes.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto"), ax=axes, label="fraction of the true cell type"
+        axes.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto"),
+        ax=axes,
+        label="fraction of the true type",
     )
     if len(order) <= _MOST_ANNOTATED:
         for row, column in np.argwhere(shares > 0):

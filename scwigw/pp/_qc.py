@@ -29,7 +29,7 @@ def qc(
 ) -> pd.DataFrame:
     """Remove cells of poor quality, in place. The defaults are the paper's; `None` turns a rule off.
 
-    A rule that cannot be judged removes nothing. The mitochondrial share needs genes named `MT-...`. Fragments
+    A rule that cannot be judged removes nothing. The mitochondrial fraction needs genes named `MT-...`. Fragments
     and FRIP need Cell Ranger's barcode metrics in `.obs`, where :func:`scwigw.io.read_10x_arc` puts them.
 
     Parameters
@@ -37,9 +37,9 @@ def qc(
     data
         A MuData, or the AnnData of one modality.
     min_genes, max_genes, min_counts, max_mito
-        Bounds on an RNA cell's detected genes, counts, and share of mitochondrial counts.
+        Bounds on an RNA cell's detected genes, counts, and fraction of mitochondrial counts.
     min_fragments, min_frip
-        Bounds on an ATAC cell's fragments, and on the share of them that lies in peaks.
+        Bounds on an ATAC cell's fragments, and on the fraction of them that lies in peaks.
     subset
         If false, keep all cells and only write `.obs["qc_pass"]`.
 
@@ -68,7 +68,7 @@ def qc(
         "min_frip": ("frip", min_frip),
     }
     if any(share is not None and not 0 <= share <= 1 for share in (max_mito, min_frip)):
-        raise ValueError("`max_mito` and `min_frip` are shares; give them between 0 and 1, not in percent.")
+        raise ValueError("`max_mito` and `min_frip` are fractions; give them between 0 and 1, not in percent.")
     table = pd.DataFrame(rules, index=["metric", "threshold"]).T.dropna().astype({"metric": object, "threshold": float})
     cells = _cell_metrics(data)
     values, sign = cells[table["metric"]].to_numpy(), np.where(table.index.str.startswith("min"), 1, -1)
