@@ -1,6 +1,7 @@
 """One peak set from peaks that were called apart."""
 
 from collections.abc import Iterable, Iterator
+from itertools import chain, repeat
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from scipy import sparse
 from .._numerics import indicator
 from .coordinates import INTERVAL
 from .features import describe
-from .kinds import holds_regions
+from .kinds import feature_kind, holds_regions
 
 # Peaks of one calling never overlap. Where more than this share do, several samples' peaks stand side by side.
 _OVERLAPPING = 0.1
@@ -58,6 +59,19 @@ def joined_features(tables: Iterable[pd.DataFrame]) -> tuple[pd.DataFrame, Itera
 
     The tables are taken one at a time and not kept, since a sample's peak names can outweigh its results.
     """
+    rest = iter(tables)
+    first, alike = next(rest), 1
+    # Samples that were tiled alike have the same millions of names, which need not be parsed.
+    if feature_kind(first) == "tiles" and INTERVAL.match(str(first.index[0])):
+        for table in rest:
+            if not table.index.equals(first.index):
+                return _joined(chain(repeat(first, alike), [table], rest))
+            alike += 1
+        return first[[]], repeat(_sums(np.arange(len(first)), len(first)), alike)
+    return _joined(chain([first], rest))
+
+
+def _joined(tables: Iterable[pd.DataFrame]) -> tuple[pd.DataFrame, Iterator[sparse.csr_matrix]]:
     parts: list[pd.DataFrame] = []
     groups: list[np.ndarray] = []
     by_place = set()

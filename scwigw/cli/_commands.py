@@ -13,7 +13,7 @@ from mudata import MuData
 
 from .. import datasets, io, pp, tl
 from .._atlas import Atlas
-from .._genome import holds_regions, modality_masks, read_genes
+from .._genome import holds_both_modalities, holds_regions, modality_masks, read_genes
 from .._inputs import DEFAULT_LABEL_KEY, find_modality, multimodal, require_column
 from .._messages import log
 from ..io import read_labels
@@ -61,10 +61,13 @@ class Labelling:
         return keys
 
 
-def _read(path: Path, single: str, qc: bool) -> MuData:
-    """An AnnData becomes a MuData: of its two kinds of features, of its peaks, or else of the modality `single`."""
+def _open(path: Path, qc: bool) -> AnnData | MuData:
     size = sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
-    data = io.read(path, lazy=size > LAZY_BYTES and not qc)
+    return io.read(path, lazy=size > LAZY_BYTES and not qc)
+
+
+def _as_mudata(data: AnnData | MuData, single: str, qc: bool) -> MuData:
+    """An AnnData becomes a MuData: of its two kinds of features, of its peaks, or else of the modality `single`."""
     if isinstance(data, AnnData):
         if len(masks := modality_masks(data.var)) == 2:
             data = multimodal({name: data[:, mask].copy() for name, mask in masks.items()})
@@ -75,16 +78,22 @@ def _read(path: Path, single: str, qc: bool) -> MuData:
     return data
 
 
-def _read_query(path: Path, single: str, qc: bool) -> MuData:
-    mdata = _read(path, single, qc)
-    if find_modality(mdata, "atac") is None:
+def _read(path: Path, single: str, qc: bool) -> MuData:
+    return _as_mudata(_open(path, qc), single, qc)
+
+
+def _query_of(mdata: MuData, path: Path) -> AnnData:
+    if (name := find_modality(mdata, "atac")) is None:
         raise ValueError(f"{path.name} has no ATAC cells to label: it needs peaks, or a modality named 'atac'.")
-    return mdata
+    return mdata[name]
 
 
 def _read_sample(path: Path, qc: bool) -> AnnData:
-    mdata = _read_query(path, "atac", qc)
-    return mdata[str(find_modality(mdata, "atac"))]
+    data = _open(path, qc)
+    # Making a MuData of millions of tiles takes longer than reading them.
+    if isinstance(data, AnnData) and not (qc or holds_both_modalities(data)):
+        return data
+    return _query_of(_as_mudata(data, "atac", qc), path)
 
 
 def _atlas_of(path: Path, labelling: Labelling, options: dict[str, Any]) -> Atlas:
@@ -118,7 +127,8 @@ def align(
     fitted = Atlas.load(atlas) if atlas else _atlas_of(reference, labelling, options) if reference else None
     with TemporaryFile() as scratch, h5py.File(scratch, "w") as file:
         if len(paths) == 1:
-            mdata = _read_query(paths[0], "atac" if fitted else "rna", qc)
+            mdata = _read(paths[0], "atac" if fitted else "rna", qc)
+            _query_of(mdata, paths[0])
         else:
             samples = {name: partial(_read_sample, path, qc) for name, path in zip(names, paths, strict=True)}
             mdata = multimodal({"atac": join_on_disk(samples, "sample", file)})

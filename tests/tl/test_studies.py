@@ -61,6 +61,15 @@ def test_a_later_sample_can_bridge_the_peaks_of_earlier_ones():
     assert study.to_df().to_dict("list") == {"chr1:10-20": [0, 2, 0], "chr1:100-400": [2, 1, 1], "chr2:1-20": [1, 0, 2]}
 
 
+@pytest.mark.parametrize("n_last", [4, 5])
+def test_tiles_stay_tiles_whether_or_not_all_samples_have_the_same(n_last):
+    tiles = [f"chr1:{500 * k}-{500 * k + 500}" for k in range(5)]
+    sizes = {"a": 4, "b": 4, "c": n_last, "d": 4}
+    study = pp.concat({name: one_cell(tiles[:size], range(1, size + 1)) for name, size in sizes.items()})
+    assert list(study.var_names) == tiles[:n_last]
+    assert study.X.toarray().tolist() == [[*range(1, size + 1), 0][:n_last] for size in sizes.values()]
+
+
 def test_concat_joins_gene_scores_by_name():
     genes = {"a": ["LYZ", "CD4"], "b": ["CD4", "CD19"], "c": ["CD19", "LYZ"]}
     study = pp.concat({name: one_cell(each, [1, 2]) for name, each in genes.items()})
