@@ -92,7 +92,7 @@ def ranks(plan: Plan | ArrayLike, partners: ArrayLike | None = None) -> np.ndarr
 
 
 def top_k(ranks: ArrayLike, k: int) -> float:
-    """The share of :func:`ranks` that are `k` or better."""
+    """The fraction of :func:`ranks` that are `k` or better."""
     return float((np.asarray(ranks) <= k).mean())
 
 

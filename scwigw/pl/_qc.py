@@ -13,7 +13,7 @@ from ._canvas import BLUE, GREY, finish, panels
 _TITLES = {
     "genes": "detected genes",
     "counts": "RNA counts",
-    "mito": "mitochondrial share",
+    "mito": "mitochondrial fraction",
     "fragments": "ATAC fragments",
     "frip": "fragments in peaks",
 }

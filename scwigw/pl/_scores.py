@@ -21,7 +21,7 @@ def confusion(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """Cells of each true type by their label, shaded by their fraction of the row. `truth_key` is as in `tl.evaluate`."""
+    """Cells of each true type by their label, shaded as fractions of the row. `truth_key` is as in `tl.evaluate`."""
     stored = StoredResult.of(data, key)
     labels, record = stored.labels, stored.record
     truth = require_column(
@@ -89,6 +89,6 @@ def retrieval(
     axes = canvas(ax)
     axes.semilogx(ks, np.searchsorted(ranks, ks, side="right") / len(ranks), color=BLUE, label="coupling")
     axes.semilogx(ks, ks / n, color=GREY, linestyle="--", label="random ranking")
-    axes.set(xlabel="k", ylabel="share with their own cell in the top k", ylim=(0, 1.02), title="Paired cell retrieval")
+    axes.set(xlabel="k", ylabel="fraction with their pair in the top k", ylim=(0, 1.02), title="Paired cell retrieval")
     axes.legend(frameon=False)
     return finish(axes, ax, show)
