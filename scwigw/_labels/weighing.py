@@ -28,6 +28,8 @@ def weigh_evidence(
     given: Pairs | None,
     proportions: np.ndarray | None,
     seed: int,
+    *,
+    wrong_genome: bool,
 ) -> Evidence:
     """Without `proportions`, genes and pairs estimate them, and geometry starts from the reference's."""
     # Streams of their own, so that adding one kind of evidence does not change the luck of another.
@@ -43,6 +45,10 @@ def weigh_evidence(
             feeble.append("genes")
             evidence = replace(evidence, trust=np.where(informative, 1, FEEBLE_TRUST))
             evidence = None if pairs and not informative.any() else evidence
+        # Another build of the same species leaves enough genes in place to beat chance, and to mislead.
+        if evidence and wrong_genome:
+            feeble.append("genome")
+            evidence = replace(evidence, trust=FEEBLE_TRUST)
     if evidence is None and (pairs is None or (len(pairs.query) < _FEW_PAIRS and len(query.sample) >= 10)):
         evidence = geometry_evidence(reference, query, proportions, pairs, for_geometry)
         if feeble and not pairs:

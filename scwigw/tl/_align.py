@@ -167,7 +167,9 @@ def align(
 
         # Gather the evidence.
         gene_data, pairs, used = gather(reference, inputs, query, activity, prior, seed)
-        evidence = None if paper else weigh_evidence(cells, query.cells, gene_data, pairs, given, seed)
+        evidence, wrong_genome = None, activity is not None and not activity.fits_genome
+        if not paper:
+            evidence = weigh_evidence(cells, query.cells, gene_data, pairs, given, seed, wrong_genome=wrong_genome)
 
         # Couple, and label.
         solving: dict[str, Any] = {"prototypes": inputs.mode == "prototype", "settings": solver}

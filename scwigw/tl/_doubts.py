@@ -46,12 +46,13 @@ def doubts_in_words(evidence: Evidence | None, coupling: Coupling, calls: Calls,
             + "Gene coordinates (`genes`) or a few dozen paired cells would settle it."
         )
     novel = int((novelty > 0.5).sum())
-    if not messages and novel >= max(_NOVEL_SHARE * len(novelty), _NOVEL_CELLS):
+    explained = bool(messages) or "genome" in evidence.feeble
+    if not explained and novel >= max(_NOVEL_SHARE * len(novelty), _NOVEL_CELLS):
         messages.append(
             f"{novel:,} cells ({novel / len(novelty):.0%}) resemble nothing in the reference, and got a low "
             "confidence. They may be a cell type that it lacks: find them by their novelty, and look at their markers."
         )
-    if not messages and len(names) and (low := (calls.confidence < _LOW_CONFIDENCE).mean()) > 0.5:
+    elif not explained and len(names) and (low := (calls.confidence < _LOW_CONFIDENCE).mean()) > 0.5:
         messages.append(
             f"{low:.0%} of the cells have a confidence below {_LOW_CONFIDENCE}; do not rely on their labels. "
             "Use coarser cell types, or bring more evidence."

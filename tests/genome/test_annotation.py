@@ -85,3 +85,4 @@ def test_another_genome_build_is_named_and_the_right_one_is_not(real_data):
     for build in ("hg19", "hg38", "mm10"):
         result = scwigw.tl.align(atac[:500], atlas=atlas, genes=real_data / f"{build}_genes.bed", copy=True)
         assert any("start sites" in text for text in result.uns["wigw"]["warnings"]) == (build != "hg19")
+        assert (result.obs["wigw_confidence"].max() < 0.5) == (build != "hg19")
