@@ -52,7 +52,7 @@ def transfer(
     Nothing. For `"X_umap"` it writes query `.obsm["X_wigw_umap"]`.
 
     For a column it writes query `.obs["wigw_<column>"]`, and for categories `.obs["wigw_<column>_confidence"]`: the
-    winner's share of the label's mass, times the cell's own confidence.
+    winner's fraction of the label's mass, times the cell's own confidence.
 
     Examples
     --------
@@ -67,14 +67,17 @@ def transfer(
     if name in (f"{key}_label", f"{key}_confidence", f"{key}_novelty") and key_added is None:
         raise ValueError(f"This would replace .obs[{name!r}] of the alignment; pass another name as `key_added`.")
     reference_data, rows = stored.coupled_reference(reference)
-    if (
-        column in reference_data.obsm
-        and find_column(data if reference is None else reference_data, stored.record["source"], column) is None
-    ):
+    owner = data if reference is None else reference_data
+    is_column = find_column(owner, stored.record["source"], column) is not None
+    if not is_column and str(column).startswith("X_") and column not in reference_data.obsm:
+        raise ValueError(
+            f"The reference has no .obsm[{column!r}]; compute it on the reference first, as with sc.tl.umap."
+        )
+    if not is_column and column in reference_data.obsm:
         coordinates = read_embedding(reference_data, "the reference", column)[rows]
         name = key_added or "X_" + derived_name(key, column.removeprefix("X_"))
         return stored.add({name: place_on_map(stored, coordinates)}, "obsm", derived=key_added is None)
-    values = require_column(data if reference is None else reference_data, stored.record["source"], column)
+    values = require_column(owner, stored.record["source"], column)
     if stored.record["mode"] == "prototype" and column != stored.record["label_key"]:
         warnings.warn(
             'A prototype coupling gives each cell type its mean; align with mode="cell" to see inside them.',

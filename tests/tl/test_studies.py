@@ -200,6 +200,11 @@ def test_cells_land_on_an_island_of_their_label_and_never_between(mdata):
     assert "X_wigw_umap" not in mdata["atac"].obsm
 
 
+def test_a_missing_umap_is_named(aligned):
+    with pytest.raises(ValueError, match=r"no \.obsm\['X_umap'\].*sc\.tl\.umap"):
+        tl.transfer(aligned, "X_umap")
+
+
 def test_the_joint_object_is_ready_for_scanpy(atlas, cells):
     both = get.joint(tl.align(cells["atac"][400:600], atlas=atlas, copy=True))
     assert both.obs["modality"].value_counts().to_dict() == {"atlas": 400, "atac": 200}
