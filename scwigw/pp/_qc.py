@@ -81,10 +81,10 @@ def qc(
         raise ValueError(f"No cell passes quality control (failed: {counts}); loosen those rules.")
 
     unjudged = ", ".join(table.index[table["not_judged"] == len(cells)])
-    log.info(
-        f"QC: {passed.sum():,} of {len(cells):,} cells pass."
-        + (f" Could not be judged: {unjudged}." if unjudged else "")
-    )
+    outcome = f"{passed.sum():,} of {len(cells):,} cells pass." + f" Could not be judged: {unjudged}." * bool(unjudged)
+    if np.isnan(values).all():
+        outcome = "no rule could be judged, so all cells stay. ATAC cells need Cell Ranger's barcode metrics in .obs."
+    log.info(f"QC: {outcome}")
     if subset:
         _keep_cells(data, passed)
     else:

@@ -120,3 +120,8 @@ def test_annotate_refuses_few_genes_bad_models_and_silent_overwrites(pbmc, tmp_p
         with pytest.raises((ValueError, FileNotFoundError), match=message):
             pp.annotate(data, **options)
         assert list(data.obs) == ["cell_type"]
+
+
+def test_quality_control_says_when_it_checked_nothing(mdata, caplog):
+    pp.qc(mdata["atac"].copy())
+    assert "no rule could be judged" in caplog.text
