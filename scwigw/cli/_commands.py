@@ -122,7 +122,7 @@ def align(
             raise FileNotFoundError(f"There is no file or folder {given}; check the path.")
     if len(paths) > 1 and not (reference or atlas):
         raise ValueError("Several inputs need one set of labelled cells; give it as --reference or --atlas.")
-    names = sample_names(paths) if len(paths) > 1 else [paths[0].absolute().name]
+    names = sample_names(paths)
     options["genes"] = genes and read_genes(genes)
     fitted = Atlas.load(atlas) if atlas else _atlas_of(reference, labelling, options) if reference else None
     with TemporaryFile() as scratch, h5py.File(scratch, "w") as file:

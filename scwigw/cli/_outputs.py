@@ -54,7 +54,7 @@ class Outputs:
         if verdict.level == "bad":
             warnings.warn(f"{done} {verdict.headline}: too many have a low confidence.", DoubtWarning, stacklevel=1)
         else:
-            log.info(done)
+            log.info(f"{done} {verdict.headline}.")
 
 
 def _write_h5mu(mdata: MuData, path: Path) -> None:

@@ -190,6 +190,13 @@ def test_a_sample_is_freed_before_the_next_is_read(tmp_path, mdata):
         assert join_on_disk(dict.fromkeys("abc", reader), "sample", file).n_obs == 150
 
 
+def test_one_input_is_named_after_its_sample_and_gets_a_verdict(run, small, mdata, tmp_path, caplog):
+    write_arc_h5(tmp_path / "mouse7/outs/filtered_peak_bc_matrix.h5", mdata["rna"][:200, :0], mdata["atac"][300:])
+    run("align mouse7/outs --reference rna.h5ad --out out")
+    assert caplog.messages[-1].endswith("These labels look sound.")
+    assert "Cell labels for mouse7" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+
+
 def test_the_last_line_says_when_not_to_rely_on_a_run(run, small, mdata):
     genes = gene_table(mdata["rna"])
     genes.assign(name=np.random.default_rng(0).permutation(genes["name"])).to_csv("genes.csv", index=False)
