@@ -201,7 +201,7 @@ def align(
         result = build_result(inputs, reference, query.usable, coupling, calls, record)
         result.record.update(automatic_scores(data, result))
     # Before the write, so that a warning turned into an error leaves the object as it was.
-    for message in record["warnings"]:
+    for message in record["warnings"][len(advice) :]:
         warnings.warn(message, DoubtWarning, stacklevel=2)
     data = data.copy() if copy else data
     write_result(data, key_added, result)

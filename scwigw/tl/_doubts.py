@@ -9,7 +9,7 @@ from .._embed import Modality
 from .._genome import Activity, holds_regions
 from .._inputs import PAIRED_SHARE
 from .._labels import Calls, Coupling, Evidence
-from .._messages import log
+from .._messages import DoubtWarning
 from ._arguments import Inputs
 
 _MUCH_DISAGREEMENT = 0.2
@@ -65,7 +65,7 @@ def doubts_in_words(evidence: Evidence | None, coupling: Coupling, calls: Calls,
 def advice_on_inputs(
     query: Modality, reference: Reference, activity: Activity | None, prior: str | None, batch_key: str | None
 ) -> list[str]:
-    """What would help most, and is known before the query is embedded. It is logged at once."""
+    """What would help most, and is known before the query is embedded. The user is warned at once."""
     messages = []
     if prior == "auto" and not (activity or reference.n_pairs) and query.is_atac and holds_regions(query.adata.var):
         messages.append(
@@ -83,7 +83,7 @@ def advice_on_inputs(
             "samples will still differ; name their column as `batch_key`."
         )
     for message in messages:
-        log.info(message)
+        warnings.warn(message, DoubtWarning, stacklevel=3)
     return messages
 
 

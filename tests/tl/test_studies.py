@@ -229,4 +229,7 @@ def test_gene_activity_sums_the_peaks_on_a_gene(mdata):
 
 def test_peaks_without_evidence_are_told_first_to_bring_genes(mdata):
     del mdata["rna"].var["interval"]
-    assert "hg38" in tl.align(joined(mdata["rna"], mdata["atac"]), copy=True).uns["wigw"]["warnings"][0]
+    with pytest.warns(DoubtWarning) as heard:
+        stored = tl.align(joined(mdata["rna"], mdata["atac"]), copy=True).uns["wigw"]["warnings"]
+    assert "hg38" in stored[0]
+    assert [str(each.message) for each in heard if each.category is DoubtWarning] == list(stored)
