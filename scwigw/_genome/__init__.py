@@ -3,7 +3,15 @@
 Other packages may use what is imported here, and nothing else.
 """
 
-from .activity import FEWEST_GENES, Activity, from_annotations, from_coordinates, from_matrix, located_peaks
+from .activity import (
+    FEWEST_GENES,
+    Activity,
+    from_annotations,
+    from_coordinates,
+    from_matrix,
+    located_peaks,
+    peaks_fit_genes,
+)
 from .annotation import read_genes
 from .coordinates import overlaps, parse_intervals
 from .features import describe, features_of, gene_keys, match_features, same_genes

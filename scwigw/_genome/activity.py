@@ -80,11 +80,11 @@ def from_coordinates(counts: Counts, kind: FeatureKind, genes: pd.DataFrame, coo
     if kind == "genes" and (own := _own_genes(counts, genes)).n_genes >= FEWEST_GENES:
         return own
     peaks = located_peaks(counts, coordinates)
-    links, fits = link_by_distance(peaks, coordinates, genes), _fits(counts, kind, peaks, coordinates)
+    links, fits = link_by_distance(peaks, coordinates, genes), peaks_fit_genes(counts, kind, peaks, coordinates)
     return Activity("the given gene coordinates", counts, links, peaks=True, fits_genome=fits)
 
 
-def _fits(counts: Counts, kind: FeatureKind, features: pd.DataFrame, regions: pd.DataFrame) -> bool:
+def peaks_fit_genes(counts: Counts, kind: FeatureKind, features: pd.DataFrame, regions: pd.DataFrame) -> bool:
     # Tiles lie everywhere, so it is their counts that gather at start sites.
     weights = cells_per_feature(counts) if kind == "tiles" else np.ones(len(features))
     return fits_the_genome(features, weights, regions.reset_index(drop=True))
@@ -124,4 +124,4 @@ def from_annotations(
         peak_rows = indicator(rows[rows >= 0], np.flatnonzero(rows >= 0), (len(features), len(rows)))
         annotated = (peak_rows @ same_genes(describe(annotation), genes)).sign()
         links, origin = links._replace(weights=links.weights.maximum(annotated)), "the peak annotation"
-    return Activity(origin, counts, links, peaks=True, fits_genome=_fits(counts, kind, features, regions))
+    return Activity(origin, counts, links, peaks=True, fits_genome=peaks_fit_genes(counts, kind, features, regions))

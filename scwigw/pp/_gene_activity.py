@@ -1,5 +1,6 @@
 """Gene activity, for looking at markers."""
 
+import warnings
 from os import PathLike
 
 import numpy as np
@@ -8,8 +9,9 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from .._genome import located_peaks, overlaps, read_genes, with_promoters
+from .._genome import feature_kind, located_peaks, overlaps, peaks_fit_genes, read_genes, with_promoters
 from .._inputs import find_counts, require_modality
+from .._messages import DoubtWarning
 from .._numerics import indicator
 
 
@@ -34,9 +36,17 @@ def gene_activity(
     """
     adata = query.mod[require_modality(query, "atac", "query")] if isinstance(query, MuData) else query
     counts, regions = find_counts(adata, "atac", layer, maybe_log=False), read_genes(genes)
+    peaks = located_peaks(counts, regions)
+    if not peaks_fit_genes(counts, feature_kind(counts.var), peaks, regions):
+        warnings.warn(
+            "The peaks do not gather at the genes' start sites, so `genes` is probably of another genome build or "
+            "species. Pass the build that the reads were mapped to.",
+            DoubtWarning,
+            stacklevel=2,
+        )
     codes, names = pd.factorize(regions["name"].where(regions["name"] != "", regions["id"]))
     by_gene = indicator(np.arange(len(codes)), codes, (len(codes), len(names)))
-    links = (overlaps(located_peaks(counts, regions), with_promoters(regions)) @ by_gene).sign()
+    links = (overlaps(peaks, with_promoters(regions)) @ by_gene).sign()
     covered = links.getnnz(axis=0) > 0
     var = pd.DataFrame(index=pd.Index(names[covered], dtype=object))
     activity = sparse.vstack(counts.summed(links[:, covered], var).read(), format="csr")

@@ -86,3 +86,5 @@ def test_another_genome_build_is_named_and_the_right_one_is_not(real_data):
         result = scwigw.tl.align(atac[:500], atlas=atlas, genes=real_data / f"{build}_genes.bed", copy=True)
         assert any("start sites" in text for text in result.uns["wigw"]["warnings"]) == (build != "hg19")
         assert (result.obs["wigw_confidence"].max() < 0.5) == (build != "hg19")
+    with pytest.warns(scwigw.DoubtWarning, match="start sites"):
+        scwigw.pp.gene_activity(atac[:500], real_data / "hg38_genes.bed")
