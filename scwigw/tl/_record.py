@@ -82,7 +82,7 @@ def proportions_origin(proportions: Proportions, paper: bool, with_evidence: boo
 
 def diagnostics(coupling: Coupling, evidence: Evidence | None) -> dict[str, Any]:
     marginals = (
-        "Each query cell has the same mass, and the cell types miss their proportions by "
+        "All query cells count equally, and the cell types miss their proportions by "
         f"{coupling.marginal_error:.1g} in total."
     )
     if coupling.reference_landmarks:
