@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._numerics import in_parallel, spans
-from ._kernel import BLOCK_ROWS, exp_in_place, sweep
+from ._kernel import BLOCK_ROWS, exp_in_place, rescale, sweep
 from ._plan import BLOCK_ENTRIES, FactoredPlan
 
 # Up to this many entries (24 MB) the exponentials are kept between scalings; past it they are recomputed.
@@ -13,7 +13,7 @@ _KEPT_ENTRIES = 6_000_000
 # Rows are split by size alone, so that the sums do not depend on the number of cores.
 _TASK_ENTRIES = 1_000_000
 _MOST_TASKS = 16
-_SCALE_BOUND = 1e6
+_EMPTY_COLUMN = 1e-300
 
 
 class Scaler:
@@ -33,18 +33,22 @@ class Scaler:
         v, scale, moments = v.astype(np.float32), np.ones(len(v), np.float32), np.empty(self._w.shape)
         for scaling in range(scalings):
             columns = self._sweep(v, scale, scaling == 0, moments if scaling == scalings - 1 else moments[:0])
-            scale = np.minimum(np.maximum(scale * self._b / columns, 1 / _SCALE_BOUND), _SCALE_BOUND).astype(np.float32)
+            rescale(scale, self._b, columns)
         means = np.ascontiguousarray(moments[:, :-1])
         return np.log(scale), means, moments[:, -1] - np.einsum("ij,ij->i", means, means), columns
 
     def _sweep(self, v: np.ndarray, scale: np.ndarray, fresh: bool, means: np.ndarray) -> np.ndarray:
+        # On a small plan, handing out the work would take as long as doing it.
+        if len(self._tasks) == 1 and self._kept is not None:
+            return sweep(self._w, self._a, self._y, v, scale, self._kept, fresh, means) + _EMPTY_COLUMN
+
         def task(span: slice) -> np.ndarray:
             height = min(BLOCK_ROWS, span.stop - span.start, 1 + _KEPT_ENTRIES // len(v))
             rows = np.empty((height, len(v)), np.float32) if self._kept is None else self._kept[span]
             refill = fresh or self._kept is None
             return sweep(self._w[span], self._a[span], self._y, v, scale, rows, refill, means[span])
 
-        return sum(in_parallel(task, self._tasks), np.full(len(v), 1e-300))
+        return sum(in_parallel(task, self._tasks), np.full(len(v), _EMPTY_COLUMN))
 
 
 def feasible_plan(w: np.ndarray, v: np.ndarray, y: np.ndarray, a: np.ndarray, b: np.ndarray) -> FactoredPlan:

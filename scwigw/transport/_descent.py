@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dgesdd
 
 from .._messages import progress
 from .._numerics import moment
@@ -88,10 +89,12 @@ class _Momentum:
             self._boldness *= 0.95
         else:
             self._boldness = min(1.02 * self._boldness, 1.0)
-        stiffness = 2.7 * np.linalg.svd(curvature @ spread, compute_uv=False)[0]
+        # LAPACK itself, since on so small a matrix NumPy's checks take as long as the decomposition.
+        stiffness = 2.7 * dgesdd(curvature @ spread, compute_uv=False)[1][0]
         # The curvature says nothing at the product plan, so the change of the logits is bounded as well.
         reach = 4 * np.sqrt(max(float(np.vdot(gradient.T @ weighted, spread)), 0.0))
-        step = self._boldness / max(stiffness, reach, 1e-3 * np.linalg.norm(gradient, axis=1).max(), _TINY)
+        steepest = np.sqrt(np.einsum("ij,ij->i", gradient, gradient).max())
+        step = self._boldness / max(stiffness, reach, 1e-3 * steepest, _TINY)
         self._step = min(step, 1.5 * self._step)
 
         momentum = min(_MOMENTUM, self._run / (self._run + 3))

@@ -17,6 +17,7 @@ _compiled = compiled(fastmath=_FAST, error_model="numpy")
 BLOCK_ROWS = 96
 # exp(-50) is negligible in a row that sums to 1 or more, and keeps products clear of slow denormals.
 _FLOOR = np.float32(-50.0)
+_SCALE_BOUND = 1e6
 _TAYLOR = tuple(1 / factorial(power) for power in range(12, -1, -1))
 
 
@@ -106,6 +107,14 @@ def sweep(
         if len(means):
             means[start:stop] = np.dot(block, scaled) / totals[: len(block)]
     return columns
+
+
+@compiled(error_model="numpy")
+def rescale(scale: np.ndarray, b: np.ndarray, columns: np.ndarray) -> None:
+    """One Sinkhorn scaling of the `columns` towards `b`, bounded so that float32 holds it."""
+    for j in range(scale.size):
+        wanted = scale[j] * b[j] / columns[j]
+        scale[j] = _SCALE_BOUND if wanted > _SCALE_BOUND else 1 / _SCALE_BOUND if wanted < 1 / _SCALE_BOUND else wanted
 
 
 @compiled(fastmath={"contract"})
