@@ -117,7 +117,10 @@ class SparseRows:
         return np.concatenate([block.row_sums(power) for block in self.blocks])
 
     def column_sums(self) -> np.ndarray:
-        return self.transposed_times(np.ones((len(self.row_sums()), 1), np.float32))[:, 0].astype(float)
+        def of_block(block: Block) -> np.ndarray:
+            return np.ones(len(block.indptr) - 1, np.float32) @ block.to_csr()
+
+        return sum(in_parallel(of_block, self.blocks), np.zeros(self.blocks[0].width))
 
     def squared(self) -> SparseRows:
         return SparseRows(

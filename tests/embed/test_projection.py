@@ -53,6 +53,7 @@ def test_the_compiled_products_are_scipys(monkeypatch, width):
     left, right = rng.normal(size=(90, width)), rng.normal(size=(5000, width))
     np.testing.assert_allclose(pattern.times(right), matrix @ right, atol=1e-4)
     np.testing.assert_allclose(pattern.transposed_times(left), matrix.T @ left, atol=1e-4)
+    np.testing.assert_array_equal(pattern.column_sums(), matrix.getnnz(axis=0))
 
 
 def test_block_lanczos_finds_the_exact_leading_axes(mdata, monkeypatch):
