@@ -20,9 +20,9 @@ def markers(
 ) -> list[Axes] | None:
     """Each cell type's markers: their expression in the reference, beside their activity in the cells of each label.
 
-    Right labels give both panels the same diagonal. For each gene, a darker dot is a higher mean, and a larger one
-    means more cells that have it, both relative to the cell type that has most. `ax` takes two axes. For genes of
-    your own choice, see :func:`scwigw.pp.gene_activity`.
+    Right labels give both panels the same diagonal, though a single gene is noisy in shallow data. For each gene, a
+    darker dot is a higher mean, and a larger one means more cells that have it, both relative to the cell type that has
+    most. `ax` takes two axes. For genes of your own choice, see :func:`scwigw.pp.gene_activity`.
     """
     stored = StoredResult.of(data, key)
     if (tables := stored.record.get("markers")) is None:
