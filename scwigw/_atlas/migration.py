@@ -6,7 +6,7 @@ import numpy as np
 
 from .._embed import LARGEST_Z, Embedder, Projection
 from .._labels import find_states, log_expression
-from .._numerics import group_means
+from .._numerics import first_in_groups, group_means
 from .reference import LabelledCells
 
 # The mean and spread of a usual variable gene's log1p counts per 10,000, for atlases that kept neither.
@@ -23,7 +23,7 @@ def cells_of_format_1(stored: dict[str, Any], embedder: Embedder) -> LabelledCel
     used = states >= 0
     points, cell_types, ones = stored["embedding"][used], stored["cell_types"][used], np.ones(used.sum())
     offsets = group_means(points - group_means(points, ones, cell_types)[cell_types], ones, states[used])
-    z_scores = by_type[cell_types[np.unique(states[used], return_index=True)[1]]] + offsets @ slopes
+    z_scores = by_type[first_in_groups(cell_types, states[used])] + offsets @ slopes
 
     mean, spread = np.full(slopes.shape[1], _USUAL_MEAN), np.full(slopes.shape[1], _USUAL_SPREAD)
     if isinstance(embedder, Projection) and np.isfinite(embedder.ceilings).all():

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._numerics import group_means, one_hot
+from .._numerics import first_in_groups, group_means, one_hot
 from .scaling import Scaling
 
 # Smaller batches have too few cells to show their own proportions. Larger ones would lose theirs by pooling.
@@ -36,7 +36,7 @@ class ReferenceCells:
     @cached_property
     def state_types(self) -> np.ndarray:
         """The cell type of each state."""
-        return self.cell_types[np.unique(self.states, return_index=True)[1]]
+        return first_in_groups(self.cell_types, self.states)
 
     @cached_property
     def state_means(self) -> np.ndarray:

@@ -8,7 +8,16 @@ from scipy.spatial.distance import cdist
 from scipy.special import entr
 from scipy.special import softmax as exact_softmax
 
-from .._numerics import Landmarks, bounded_sample, in_chunks, in_parallel, landmarks_by_type, spans, uniform
+from .._numerics import (
+    Landmarks,
+    bounded_sample,
+    first_in_groups,
+    in_chunks,
+    in_parallel,
+    landmarks_by_type,
+    spans,
+    uniform,
+)
 from ..transport import BLOCK_ENTRIES, BlockPlan, FastSettings, GroupedPlan, MatrixPlan, Plan
 from .cells import QueryCells, ReferenceCells
 from .evidence import Evidence
@@ -112,7 +121,7 @@ def _couple_cells(
     x, a, cell_types = reference.scaled, uniform(len(reference.cell_types)), reference.cell_types
     large = len(x) * len(y) > MOST_PAIRS and len(x) > _LANDMARKS
     rows = landmarks_by_type(x, a, cell_types, _LANDMARKS, rng) if large else Landmarks(x, a, np.arange(len(x)))
-    types = cell_types[np.unique(rows.member, return_index=True)[1]]
+    types = first_in_groups(cell_types, rows.member)
     groups = [np.flatnonzero(types == code) for code in range(reference.n_types)]
     sharpness = np.array([_sharpness(rows, members, y, probabilities[:, code]) for code, members in enumerate(groups)])
     w = sharpness[types, None] * rows.points

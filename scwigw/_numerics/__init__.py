@@ -3,7 +3,19 @@
 Other packages may use what is imported here, and nothing else.
 """
 
-from .arrays import cosines, indicator, lengths, moment, one_hot, refuse_dense, rms, row_sums, scale_rows, uniform
+from .arrays import (
+    cosines,
+    first_in_groups,
+    indicator,
+    lengths,
+    moment,
+    one_hot,
+    refuse_dense,
+    rms,
+    row_sums,
+    scale_rows,
+    uniform,
+)
 from .compiling import compiled
 from .landmarks import (
     Landmarks,

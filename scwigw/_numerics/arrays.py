@@ -42,6 +42,11 @@ def one_hot(codes: np.ndarray, count: int) -> np.ndarray:
     return np.equal.outer(codes, np.arange(count)).astype(np.float32)
 
 
+def first_in_groups(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """For each group in sorted order, the value of its first member."""
+    return values[np.unique(groups, return_index=True)[1]]
+
+
 def row_sums(block: sparse.csr_matrix) -> np.ndarray:
     return np.asarray(block.sum(axis=1, dtype=np.float64)).ravel()
 

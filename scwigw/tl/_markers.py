@@ -7,7 +7,7 @@ import numpy as np
 from .._atlas import LabelledCells
 from .._genome import Activity
 from .._labels import Calls
-from .._numerics import bounded_sample, group_means, one_hot
+from .._numerics import bounded_sample, first_in_groups, group_means, one_hot
 
 _PER_TYPE, _MOST_CELLS = 3, 5000
 # A link this strong is a peak on or just beside the gene.
@@ -26,7 +26,7 @@ def marker_tables(cells: LabelledCells, activity: Activity, usable: np.ndarray, 
     coverage = np.sqrt(np.minimum(values.column_sums() @ close / len(some) / _WELL_COVERED, 1))
 
     states, n_types = cells.states[cells.used], len(cells.order)
-    state_types = cells.cell_types[cells.used][np.unique(states, return_index=True)[1]]
+    state_types = first_in_groups(cells.cell_types[cells.used], states)
     expression = group_means(cells.expression, np.bincount(states), state_types)
     best, second = np.sort(expression, axis=0)[[-1, -2]]
     lead = np.where(expression == best, (best - second) * coverage, 0)
