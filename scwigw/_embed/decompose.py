@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from .._messages import progress
-from .._numerics import PANEL, SparseRows, lengths
+from .._numerics import PANEL, SparseRows, lengths, signed
 
 #: Past this many stored values ARPACK's hundreds of passes are slower than a few block passes.
 MOST_EXACT = 5_000_000
@@ -24,7 +24,7 @@ def exact_axes(matrix: sparse.csr_matrix, count: int, *, centre: bool, seed: int
         if centre
         else TruncatedSVD(count, algorithm="arpack", random_state=seed)
     )
-    return _signed(model.fit(matrix).components_.T)
+    return _as_loadings(model.fit(matrix).components_.T)
 
 
 def krylov_axes(pattern: SparseRows, column_weights: np.ndarray, count: int, seed: int) -> np.ndarray:
@@ -50,9 +50,8 @@ def krylov_axes(pattern: SparseRows, column_weights: np.ndarray, count: int, see
         images = np.hstack([images, block])
     left = basis @ np.linalg.eigh(basis.T @ images)[1][:, ::-1][:, :count]
     axes = column_weights[:, None] * pattern.transposed_times(scale * left)
-    return _signed(axes / lengths(axes.T).T)
+    return _as_loadings(axes / lengths(axes.T).T)
 
 
-def _signed(axes: np.ndarray) -> np.ndarray:
-    """With each vector's largest entry positive."""
-    return np.ascontiguousarray(axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(axes.shape[1])]), np.float32)
+def _as_loadings(axes: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(signed(axes), np.float32)

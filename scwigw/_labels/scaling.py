@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._numerics import lengths, principal_axes, rms, spans, uniform
+from .._numerics import lengths, principal_axes, rms, signed, spans, uniform
 
 PAPER_AXES = 8
 #: More axes keep rarer cell types, and fewer keep out noise.
@@ -59,8 +59,7 @@ class Scaling:
         """Centring and RMS scaling alone. A wider embedding is first cut to the paper's eight principal axes."""
         mean, axes = cells.mean(axis=0, dtype=float), np.eye(cells.shape[1])
         if cells.shape[1] > PAPER_AXES:
-            axes = principal_axes(cells - mean, uniform(len(cells)), PAPER_AXES)[0]
-            axes = axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(axes.shape[1])])
+            axes = signed(principal_axes(cells - mean, uniform(len(cells)), PAPER_AXES)[0])
         return cls(mean, axes)._standardised(cells, uniform(len(cells)))
 
     def _standardised(self, cells: np.ndarray, masses: np.ndarray) -> Scaling:

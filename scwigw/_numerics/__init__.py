@@ -14,6 +14,7 @@ from .arrays import (
     rms,
     row_sums,
     scale_rows,
+    signed,
     uniform,
 )
 from .compiling import compiled

@@ -38,6 +38,11 @@ def rms(points: np.ndarray, masses: np.ndarray | None = None) -> float:
     return float(np.sqrt(np.average((points**2).sum(axis=1), weights=masses))) or 1.0
 
 
+def signed(axes: np.ndarray) -> np.ndarray:
+    """With each column's largest entry positive."""
+    return axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(axes.shape[1])])
+
+
 def one_hot(codes: np.ndarray, count: int) -> np.ndarray:
     return np.equal.outer(codes, np.arange(count)).astype(np.float32)
 
