@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._numerics import indicator
+from .._numerics import sparse_one_hot
 from .coordinates import INTERVAL
 from .features import describe
 from .kinds import feature_kind, holds_regions
@@ -19,7 +19,7 @@ _OVERLAPPING = 0.1
 def merge_peaks(peaks: pd.DataFrame) -> tuple[pd.DataFrame, sparse.csr_matrix]:
     """Join overlapping peaks: a `.var` of the merged ones, and the matrix that sums the old into the new."""
     merged, group = _merged(peaks)
-    return _named_by_place(merged), _sums(group, len(merged))
+    return _named_by_place(merged), sparse_one_hot(group, len(merged))
 
 
 def _merged(peaks: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
@@ -33,10 +33,6 @@ def _named_by_place(merged: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(
         index=pd.Index(names.where(merged["chrom"] != "", merged["name"]).to_numpy(object), dtype=object)
     )
-
-
-def _sums(group: np.ndarray, count: int) -> sparse.csr_matrix:
-    return indicator(np.arange(len(group)), group, (len(group), count))
 
 
 def were_called_apart(peaks: pd.DataFrame) -> bool:
@@ -67,7 +63,7 @@ def joined_features(tables: Iterable[pd.DataFrame]) -> tuple[pd.DataFrame, Itera
             if not table.index.equals(first.index):
                 return _joined(chain(repeat(first, alike), [table], rest))
             alike += 1
-        return first[[]], repeat(_sums(np.arange(len(first)), len(first)), alike)
+        return first[[]], repeat(sparse_one_hot(np.arange(len(first)), len(first)), alike)
     return _joined(chain([first], rest))
 
 
@@ -86,7 +82,7 @@ def _joined(tables: Iterable[pd.DataFrame]) -> tuple[pd.DataFrame, Iterator[spar
         group = group.astype(np.int32)
         parts, groups = [joined], [*(group[each] for each in groups), group[len(group) - len(table) :]]
     var = _named_by_place(joined) if by_place == {True} else pd.DataFrame(index=joined["name"].to_numpy(object))
-    return var, (_sums(group, len(var)) for group in groups)
+    return var, (sparse_one_hot(group, len(var)) for group in groups)
 
 
 def _distinct(features: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:

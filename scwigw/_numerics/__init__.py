@@ -15,6 +15,7 @@ from .arrays import (
     row_sums,
     scale_rows,
     signed,
+    sparse_one_hot,
     uniform,
 )
 from .compiling import compiled

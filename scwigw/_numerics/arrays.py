@@ -61,5 +61,9 @@ def indicator(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> 
     return sparse.csr_matrix((np.ones(len(rows), np.float32), (rows, columns)), shape=shape).sign()
 
 
+def sparse_one_hot(codes: np.ndarray, count: int) -> sparse.csr_matrix:
+    return indicator(np.arange(len(codes)), codes, (len(codes), count))
+
+
 def scale_rows(block: sparse.csr_matrix, factors: np.ndarray) -> None:
     block.data *= np.repeat(factors.astype(block.dtype), np.diff(block.indptr))

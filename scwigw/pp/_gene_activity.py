@@ -3,7 +3,6 @@
 import warnings
 from os import PathLike
 
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
@@ -12,7 +11,7 @@ from scipy import sparse
 from .._genome import feature_kind, located_peaks, overlaps, peaks_fit_genes, read_genes, with_promoters
 from .._inputs import find_counts, require_modality
 from .._messages import DoubtWarning
-from .._numerics import indicator
+from .._numerics import sparse_one_hot
 
 
 def gene_activity(
@@ -45,7 +44,7 @@ def gene_activity(
             stacklevel=2,
         )
     codes, names = pd.factorize(regions["name"].where(regions["name"] != "", regions["id"]))
-    by_gene = indicator(np.arange(len(codes)), codes, (len(codes), len(names)))
+    by_gene = sparse_one_hot(codes, len(names))
     links = (overlaps(peaks, with_promoters(regions)) @ by_gene).sign()
     covered = links.getnnz(axis=0) > 0
     var = pd.DataFrame(index=pd.Index(names[covered], dtype=object))
