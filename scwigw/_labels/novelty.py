@@ -42,25 +42,25 @@ def compare_clusters(
     inverse = np.divide(1, profiles.frequency, out=np.zeros(len(seen)), where=seen).astype(np.float32)
     totals = values.row_sums()
     own_power = values.squared().times(inverse[:, None])[:, 0] - totals**2
-    novelty = np.zeros(len(y), np.float32)
+    novelty, points = np.zeros(len(y), np.float32), y[sample]
+    axes = np.linalg.qr(points)[0]
     for _ in range(_CLUSTERINGS):
-        centres, weights, member = find_landmarks(y[sample], uniform(len(sample)), count, rng)
+        centres, weights, member = find_landmarks(points, uniform(len(sample)), count, rng)
         depth = np.maximum(np.bincount(member, totals), 1e-20)
         departures = values.transposed_times(one_hot(member, len(depth))).T / depth[:, None]
         departures -= profiles.frequency
         noise = np.bincount(member, own_power) / depth**2 * (1 - weights)
-        noise *= 1 + _overfit(y[sample], member, int(seen.sum()))
+        noise *= 1 + _overfit(axes, member, int(seen.sum()))
         distance = np.sqrt(np.maximum(departures**2 @ inverse - noise, 0))
         observed, mixes = (group_means(each, scores.depth, member) for each in (scores.points, membership))
         novelty += novelty_of(_match(observed, mixes, distance, weights, profiles))[nearest(y, centres)] / _CLUSTERINGS
     return novelty, profiles.location.max() > _LOCATED or _follows_genes(departures, weights, profiles, rng)
 
 
-def _overfit(y: np.ndarray, member: np.ndarray, n_features: int) -> np.ndarray:
+def _overfit(axes: np.ndarray, member: np.ndarray, n_features: int) -> np.ndarray:
     """The extra noise of clusters that were drawn along leading singular vectors (the Marchenko-Pastur edge)."""
-    axes = np.linalg.qr(y)[0]
-    explained = (group_means(axes, np.ones(len(y)), member) ** 2).sum(axis=1) * np.bincount(member)
-    return explained * ((1 + np.sqrt(len(y) / n_features)) ** 2 - 1)
+    explained = (group_means(axes, np.ones(len(axes)), member) ** 2).sum(axis=1) * np.bincount(member)
+    return explained * ((1 + np.sqrt(len(axes) / n_features)) ** 2 - 1)
 
 
 def _match(
