@@ -77,6 +77,11 @@ def legend_width(names: Iterable[str]) -> float:
     return (0.7 + text_width([*names, "reference cells"])) * -(-(len(names) + 2) // _LEGEND_ROWS)
 
 
+def stacked_height(n_bars: int, n_labels: int) -> float:
+    """Room for the bars, and for the legend beside them."""
+    return max(list_height(n_bars), 0.2 * min(n_labels, _LEGEND_ROWS))
+
+
 def draw_legend(axes: Axes, entries: list[tuple[str, str, Any]]) -> None:
     handles = [Line2D([], [], linestyle="", marker=marker, color=tone) for _, marker, tone in entries]
     names, columns = literal(entry[0] for entry in entries), -(-len(entries) // _LEGEND_ROWS)

@@ -20,6 +20,7 @@ from ._canvas import (
     legend_width,
     list_height,
     literal,
+    stacked_height,
     text_width,
 )
 
@@ -83,7 +84,7 @@ def proportions(
 def _stacked(stored: StoredResult, groupby: str, ax: Axes | None) -> Axes:
     groups, colors = as_labels(require_column(stored.data, stored.record["target"], groupby)), label_palette(stored)
     table = pd.crosstab(groups, stored.labels.array, normalize="index")
-    height = max(list_height(len(table)), 0.2 * min(table.shape[1], 24))
+    height = stacked_height(*table.shape)
     axes = canvas(ax, 5 + text_width(table.index) + legend_width(table.columns), height)
     for name, left in (table.cumsum(axis=1) - table).items():
         axes.barh(literal(table.index), table[name], left=left, color=colors[name])

@@ -17,7 +17,7 @@ from mudata import MuData
 
 from .. import get
 from .._store import SCORE_NAMES, StoredResult, atomic
-from ._canvas import legend_width, list_height, text_width
+from ._canvas import legend_width, list_height, stacked_height, text_width
 from ._cells import confidence, proportions
 from ._embedding import embedding
 from ._markers import markers, markers_size
@@ -72,7 +72,7 @@ def _pictures(stored: StoredResult) -> dict[str, dict[str, Any]]:
     if "markers" in record:
         plots["markers"] = partial(markers, **of), markers_size(stored), 2
     if (samples := stored.samples) is not None:
-        size = 6.5 + legend, max(list_height(samples.nunique()), 0.2 * min(len(names), 24))
+        size = 6.5 + legend, stacked_height(samples.nunique(), len(names))
         plots["samples"] = partial(proportions, groupby=record["settings"]["batch_key"], **of), size
     if "accuracy" in (stored.scores or {}):
         plots["confusion"] = (
