@@ -8,7 +8,7 @@ from mudata import MuData
 from .cases import MATURE
 from .common import data_folder, parser, publish
 from .protocol import FRESH, FROZEN, solvers, tasks
-from .protocol_report import ENVELOPE, WIGW
+from .protocol_report import ENVELOPE, SCORES, WIGW, lead_in_words
 
 
 def leads(seed: int) -> list[pd.Series]:
@@ -19,14 +19,14 @@ def leads(seed: int) -> list[pd.Series]:
     for task in tasks(mdata, seed, "cell_type", sizes, {"use_rep": {"atac": "X_lsi"}}):
         plans = {name: solve(task.x, task.y, "identity").plan.to_dense() for name, solve in solvers("paper").items()}
         weak, ordinary = (pd.Series(task.plan_scores(plans[name])) for name in (WIGW, ENVELOPE))
-        rows.append((weak - ordinary)[["macro-F1", "ARI", "NMI"]].rename(task.mode))
+        rows.append((weak - ordinary)[SCORES].rename(task.mode))
     return rows
 
 
 def main() -> None:
     options = parser(__doc__).parse_args()
     table = pd.DataFrame([row for rows in Parallel(-1)(map(delayed(leads), FROZEN + FRESH)) for row in rows])
-    told = table.groupby(level=0).agg(lambda lead: f"{lead.mean():+.3f}, ahead on {(lead > 0).sum()} of {len(lead)}")
+    told = table.groupby(level=0).agg(lead_in_words)
     publish(told.rename_axis("task"), options.out / "blood_lsi.md")
 
 

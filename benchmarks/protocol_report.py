@@ -20,6 +20,10 @@ def summary(rows: pd.DataFrame, by: list[str], columns: list[str]) -> pd.DataFra
     return groups.agg(lambda values: f"{values.mean():.3f} ± {values.std():.3f}")
 
 
+def lead_in_words(gains: pd.Series) -> str:
+    return f"{gains.mean():+.3f}, ahead on {(gains > 0).sum()} of {len(gains)}"
+
+
 def report(rows: pd.DataFrame, folder: Path) -> None:
     parts = dict(list(rows.groupby("part")))
     for part in ("frozen", "fresh"):
@@ -28,7 +32,7 @@ def report(rows: pd.DataFrame, folder: Path) -> None:
     both = pd.concat([parts["frozen"], parts["fresh"]]).set_index(["method", "task", "seed"])[SCORES].sort_index()
     lead = (both.loc[WIGW] - both.loc[ENVELOPE]).groupby("task")
     publish(
-        lead.agg(lambda gains: f"{gains.mean():+.3f}, ahead on {(gains > 0).sum()} of {len(gains)}"),
+        lead.agg(lead_in_words),
         folder / "claim.md",
     )
     publish(summary(parts["ridge"], ["task", "ridge"], SCORES), folder / "ridge.md")
