@@ -9,8 +9,11 @@ from unittest import mock
 
 import numpy as np
 
+from scwigw._cells import states
+from scwigw._coupling import fused
+from scwigw._evidence import weighing
+from scwigw._evidence.genes import naming, novelty, profiles
 from scwigw._genome import links
-from scwigw._labels import fused, genes, novelty, profiles, states, weighing
 
 Switch = Callable[[], AbstractContextManager]
 
@@ -20,8 +23,8 @@ SWITCHES: dict[str, Switch] = {
     "the whole sample's profile": partial(
         mock.patch.object, profiles.Profiles, "location", property(lambda self: np.full(len(self.places), 10.0))
     ),
-    "the steps on single cells": partial(mock.patch.object, genes, "_CELL_STEPS", 0),
-    "the tempering": partial(mock.patch.object, genes, "tempered", lambda probabilities: probabilities),
+    "the steps on single cells": partial(mock.patch.object, naming, "_CELL_STEPS", 0),
+    "the tempering": partial(mock.patch.object, naming, "tempered", lambda probabilities: probabilities),
     "the novelty": partial(mock.patch.object, novelty, "novelty_of", np.zeros_like),
     "the regression on pairs": partial(mock.patch.object, weighing, "combine", lambda by_pairs, *_: by_pairs),
     "the wIGW term": partial(mock.patch.object, fused, "WEIGHT", 0.0),

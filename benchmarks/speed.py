@@ -18,8 +18,8 @@ import numpy as np
 import pandas as pd
 
 import scwigw
+from scwigw._cells import Scaling
 from scwigw._embed import decompose
-from scwigw._labels import Scaling
 from scwigw._numerics import Block, Panels, SparseRows, in_parallel, serial_blas, spans
 
 from . import cases

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from .._cells import find_states, log_expression
 from .._embed import LARGEST_Z, Embedder, Projection
-from .._labels import find_states, log_expression
 from .._numerics import first_in_groups, group_means
 from .reference import LabelledCells
 

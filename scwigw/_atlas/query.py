@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._cells import QueryCells, ReferenceCells, Scaling
 from .._embed import Modality, harmonise
+from .._evidence import Pairs
 from .._genome import features_of, match_features
 from .._inputs import FEWEST_CELLS, FEWEST_PAIRS
-from .._labels import Pairs, QueryCells, ReferenceCells, Scaling
 from .._messages import log
 from .._numerics import FITTED_CELLS, bounded_sample
 from .reference import MOST_GUESTS, LabelledCells, PairedCells, Reference

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._cells import AXES, Scaling, find_states, log_expression
 from .._embed import Embedded, Embedder, Modality, per_10k
 from .._genome import features_of
 from .._inputs import FEWEST_CELLS, Annotation, Counts, NoCountsError, reference_batches
-from .._labels import AXES, Scaling, find_states, log_expression
 from .._messages import log
 from .._numerics import FITTED_CELLS, bounded_sample, centre_within_types, cluster
 

@@ -19,6 +19,7 @@ from .arrays import (
     uniform,
 )
 from .compiling import compiled
+from .discriminant import Discriminant, gaussian_logits, scatter_within, softmax, whitening
 from .landmarks import (
     Landmarks,
     centre_within_types,

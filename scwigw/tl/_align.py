@@ -10,9 +10,10 @@ from anndata import AnnData
 from mudata import MuData
 
 from .._atlas import Atlas, embed_query, fit_reference, reference_cells
+from .._coupling import call_cells, couple, couple_as_in_paper
 from .._embed import PerModality
+from .._evidence import weigh_evidence
 from .._inputs import check_embedding_options, check_key
-from .._labels import call_cells, couple, couple_as_in_paper, weigh_evidence
 from .._messages import DoubtWarning
 from .._numerics import serial_blas
 from .._store import write_result

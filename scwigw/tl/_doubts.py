@@ -5,10 +5,11 @@ import warnings
 import numpy as np
 
 from .._atlas import Reference
+from .._coupling import Calls, Coupling
 from .._embed import Modality
+from .._evidence import Evidence
 from .._genome import Activity, holds_regions
 from .._inputs import PAIRED_SHARE
-from .._labels import Calls, Coupling, Evidence
 from .._messages import DoubtWarning
 from ._arguments import Inputs
 

@@ -8,9 +8,9 @@ import pandas as pd
 from anndata import AnnData
 
 from .._atlas import EmbeddedQuery, LabelledCells, Reference, atlas_pairs, declared_pairs
+from .._evidence import GeneData, Pairs
 from .._genome import FEWEST_GENES, Activity, from_annotations, from_coordinates, from_matrix
 from .._inputs import FEWEST_CELLS, NoCountsError
-from .._labels import GeneData, Pairs
 from .._messages import listed, log
 from ._arguments import Inputs
 from ._gene_scores import score_batches

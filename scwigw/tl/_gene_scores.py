@@ -8,8 +8,8 @@ import numpy as np
 
 from .._atlas import EmbeddedQuery, LabelledCells
 from .._embed import Modality, fit_projection
+from .._evidence import GeneData, Profiles, Scores, score
 from .._genome import Activity
-from .._labels import GeneData, Profiles, Scores, score
 from .._numerics import FITTED_CELLS, Panels, SparseRows, bounded_sample, in_parallel, rms
 
 # A batch this large gets an LSI of its own too, since batch effects take up axes of the shared one.

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from .._atlas import Reference
-from .._labels import Calls
+from .._coupling import Calls
 from .._numerics import one_hot
 from .._store import UNKNOWN, Labels
 

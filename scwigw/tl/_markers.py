@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._atlas import LabelledCells
+from .._coupling import Calls
 from .._genome import Activity
-from .._labels import Calls
 from .._numerics import bounded_sample, first_in_groups, group_means, one_hot
 
 _PER_TYPE, _MOST_CELLS = 3, 5000

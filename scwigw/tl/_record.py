@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._atlas import LabelledCells, Reference
-from .._labels import Calls, Coupling, Evidence
+from .._coupling import Calls, Coupling
+from .._evidence import Evidence
 from .._messages import log
 from .._store import Alignment
 from ._arguments import Inputs, Proportions

@@ -14,9 +14,9 @@ from distributed import Client, LocalCluster
 import scwigw
 from scwigw import get, tl
 from scwigw._atlas import query
+from scwigw._coupling import coupling
 from scwigw._embed import fitting
 from scwigw._inputs import blocks
-from scwigw._labels import coupling
 
 from ..helpers import accuracy, blobs
 

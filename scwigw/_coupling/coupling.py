@@ -8,6 +8,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import entr
 from scipy.special import softmax as exact_softmax
 
+from .._cells import QueryCells, ReferenceCells, Scaling
+from .._evidence import Evidence
 from .._numerics import (
     Landmarks,
     bounded_sample,
@@ -19,11 +21,8 @@ from .._numerics import (
     uniform,
 )
 from ..transport import BLOCK_ENTRIES, BlockPlan, FastSettings, GroupedPlan, MatrixPlan, Plan
-from .cells import QueryCells, ReferenceCells
-from .evidence import Evidence
 from .fused import Solution, balance, log_sum, solve_fused
 from .joint import place_query
-from .scaling import Scaling
 
 _SETTINGS = FastSettings(tol=1e-2, max_iter=200)
 #: Cell mode goes through reference landmarks past this many pairs of cells.

@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
+from .._cells import AXES, QueryCells, ReferenceCells, Scaling, axis_count, sphere_power
 from .._numerics import (
+    Discriminant,
     Landmarks,
     cluster,
     cosines,
@@ -23,11 +25,8 @@ from .._numerics import (
     uniform,
 )
 from ..transport import Problem, search_orientations
-from .cells import QueryCells, ReferenceCells
-from .discriminant import Discriminant
 from .evidence import Ambiguity, Evidence, novelty_by_likeness, tempered
 from .pairs import Pairs
-from .scaling import AXES, Scaling, axis_count, sphere_power
 
 #: Shapes can agree by chance, and nothing in them shows it, so geometry alone never reaches a confidence of 0.9.
 _MOST_TRUST = 0.85

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._cells import QueryCells, ReferenceCells
 from .._numerics import Landmarks, moment, one_hot, uniform
 from ..transport import PaperSettings, wigw
-from .cells import QueryCells, ReferenceCells
 from .coupling import Coupling, grouped
 
 _RIDGE = 1e-4

@@ -6,11 +6,10 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_softmax
 
-from .._numerics import bounded_sample, in_chunks, one_hot
-from .cells import QueryCells
-from .discriminant import softmax
-from .evidence import Evidence
-from .pairs import _FOLDS, MOST_UNPAIRED, UNPAIRED_PAIRS, Pairs
+from ..._cells import QueryCells
+from ..._numerics import bounded_sample, in_chunks, one_hot, softmax
+from ..evidence import Evidence
+from .mixture import _FOLDS, MOST_UNPAIRED, UNPAIRED_PAIRS, Pairs
 
 # Of the logistic regression: more keeps it near the mixture, less lets plentiful pairs redraw the borders.
 _PENALTY = 0.1

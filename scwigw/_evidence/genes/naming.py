@@ -13,13 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics import SparseRows, cluster, group_means, in_chunks, rms
-from .cells import QueryCells, ReferenceCells
-from .discriminant import Discriminant, softmax
-from .evidence import Evidence, tempered
+from ..._cells import QueryCells, ReferenceCells, Scaling, axis_count
+from ..._numerics import Discriminant, SparseRows, cluster, group_means, in_chunks, rms, softmax
+from ..evidence import Evidence, tempered
 from .novelty import USUAL_SLOPE, compare_clusters, fitted_slope
 from .profiles import Profiles, Scores
-from .scaling import Scaling, axis_count
 
 # Larger pools average out more noise; smaller ones keep rare cell types apart.
 _POOL_DEPTH, _MOST_POOLS = 3500, 400

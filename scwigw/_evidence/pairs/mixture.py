@@ -6,10 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics import bounded_sample, cosines, find_landmarks, in_chunks, lengths, one_hot, rms, uniform
-from .cells import QueryCells, ReferenceCells
-from .discriminant import gaussian_logits, scatter_within, softmax
-from .evidence import Evidence, novelty_by_likeness
+from ..._cells import QueryCells, ReferenceCells
+from ..._numerics import (
+    bounded_sample,
+    cosines,
+    find_landmarks,
+    gaussian_logits,
+    in_chunks,
+    lengths,
+    one_hot,
+    rms,
+    scatter_within,
+    softmax,
+    uniform,
+)
+from ..evidence import Evidence, novelty_by_likeness
 
 # Of the linear maps between the scaled spaces: more is steadier with few pairs, less follows rare cell types.
 _RIDGE = 0.25

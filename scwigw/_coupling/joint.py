@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from .._numerics import centre_within_types, in_chunks, moment, one_hot
-from .cells import QueryCells, ReferenceCells
-from .discriminant import scatter_within, whitening
+from .._cells import QueryCells, ReferenceCells
+from .._numerics import centre_within_types, in_chunks, moment, one_hot, scatter_within, whitening
 
 
 def place_query(

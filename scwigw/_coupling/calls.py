@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .evidence import Evidence
+from .._evidence import Evidence
 
 
 class Calls(NamedTuple):

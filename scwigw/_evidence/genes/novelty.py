@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._numerics import SparseRows, find_landmarks, group_means, lengths, nearest, one_hot, rms, uniform
-from .evidence import beats_shuffling, novelty_of
+from ..._numerics import SparseRows, find_landmarks, group_means, lengths, nearest, one_hot, rms, uniform
+from ..evidence import beats_shuffling, novelty_of
 from .profiles import Profiles, Scores
 
 #: Accessibility follows expression with a slope of 0.3 to 0.6 in real tissues. A sample of one cell type cannot

@@ -5,13 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._cells import QueryCells, ReferenceCells
 from .._numerics import one_hot
-from .cells import QueryCells, ReferenceCells
 from .evidence import Evidence, beats_shuffling
 from .genes import GeneData, gene_evidence
 from .geometry import geometry_evidence
-from .pairs import Pairs, pair_evidence
-from .stacking import combine
+from .pairs import Pairs, combine, pair_evidence
 
 #: The most confidence that evidence no better than noise can give.
 FEEBLE_TRUST = 0.45

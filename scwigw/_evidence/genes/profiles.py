@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._numerics import Block, Panels
+from ..._numerics import Block, Panels
 
 # More axes tell more states apart, and each costs a pass's worth of arithmetic on every count.
 _MOST_AXES = 128

@@ -1,0 +1,8 @@
+"""The reference and the query as plain arrays: scaled points, cell types and states.
+
+Other packages may use what is imported here, and nothing else.
+"""
+
+from .cells import QueryCells, ReferenceCells
+from .scaling import AXES, Scaling, axis_count, sphere_power
+from .states import find_states, log_expression

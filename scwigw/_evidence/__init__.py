@@ -1,0 +1,9 @@
+"""What genes, paired cells and geometry say about each query cell.
+
+Other packages may use what is imported here, and nothing else.
+"""
+
+from .evidence import Evidence
+from .genes import GeneData, Profiles, Scores, score
+from .pairs import Pairs
+from .weighing import weigh_evidence
