@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._embed import Modality, PerModality, check_choices
+from .._embed import Modality, PerModality, check_choices, choose_recipe
 from .._genome import holds_both_modalities
 from .._inputs import (
     DEFAULT_LABEL_KEY,
@@ -21,7 +21,6 @@ from .._inputs import (
     PAIRED_SHARE,
     canonical,
     check_cells,
-    check_embedding_options,
     find_modality,
     label_keys,
     read_annotation,
@@ -88,8 +87,7 @@ class Atlas:
         """
         if not isinstance(reference, AnnData | MuData):
             raise TypeError(f"The reference must be an AnnData or a MuData; got {type(reference).__name__}.")
-        check_embedding_options(preset, n_comps, random_state)
-        atac = None
+        recipe, atac = choose_recipe(preset, n_comps, random_state), None
         if isinstance(reference, MuData):
             source = require_modality(reference, source, "source")
             if (found := find_modality(reference, target)) is not None:
@@ -108,8 +106,7 @@ class Atlas:
         if paired and (atac is None or not rna.adata.obs_names.isin(atac.adata.obs_names).any()):
             raise ValueError("paired=True needs cells that have the same barcode in both modalities of a MuData.")
 
-        options: dict[str, Any] = {"paper": preset == "paper", "n_comps": n_comps, "seed": random_state}
-        fitted = fit_reference(rna, annotation, with_genes=True, batch_key=batch_key, **options)
+        fitted = fit_reference(rna, annotation, recipe, with_genes=True, batch_key=batch_key)
         if atac is None:
             return cls(fitted)
         partners = rna.adata.obs_names.get_indexer(atac.adata.obs_names)
@@ -118,7 +115,7 @@ class Atlas:
             log.info(f"Only {shared} barcodes are shared, which is taken as chance; pass paired=True if it is not.")
             paired = False
         partners[~fitted.cells.used[partners] | (paired is False)] = -1
-        return cls(replace(fitted, paired=fit_paired(atac, partners, n_types=len(fitted.cells.order), **options)))
+        return cls(replace(fitted, paired=fit_paired(atac, partners, recipe, len(fitted.cells.order))))
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Atlas:

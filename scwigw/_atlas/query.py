@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._cells import QueryCells, ReferenceCells, Scaling
-from .._embed import Modality, harmonise
+from .._cells import QueryCells, ReferenceCells
+from .._embed import Modality, Recipe, harmonise
 from .._evidence import Pairs
 from .._genome import features_of, match_features
 from .._inputs import FEWEST_CELLS, FEWEST_PAIRS
@@ -25,32 +25,29 @@ class EmbeddedQuery(NamedTuple):
     guests: np.ndarray | None
 
 
-def embed_query(
-    reference: Reference, query: Modality, batches: np.ndarray | None, *, paper: bool, n_comps: int | None, seed: int
-) -> EmbeddedQuery:
+def embed_query(reference: Reference, query: Modality, batches: np.ndarray | None, recipe: Recipe) -> EmbeddedQuery:
     paired, count, guests = reference.paired, query.adata.n_obs, None
-    fit = partial(query.fit, paper=paper, n_comps=n_comps, n_types=len(reference.fitted_cells.order), seed=seed)
+    fit = partial(query.fit, recipe, len(reference.fitted_cells.order))
     if paired is None:
-        (points, usable), company = fit()[1], []
+        (points, usable), company = fit()[1], None
     elif (guest_peaks := _guest_peaks(paired, query)) is not None:
         points, usable = fit(guests=guest_peaks)[1]
         points, guests, usable = points[:count], points[count:], usable[:count]
-        company = [guests]
+        company = guests
     elif paired.embedder is None:
         raise ValueError(f"The atlas embeds {query.name!r} from counts itself; leave it out of `use_rep`.")
     else:
-        (points, usable), company = query.embed(paired.embedder, paired.embedding.shape[1]), [paired.embedding]
+        (points, usable), company = query.embed(paired.embedder, paired.embedding.shape[1]), paired.embedding
     if not usable.any():
         raise ValueError(f"No cell of {query.name!r} has counts in the atlas's features; check the matrix.")
     if not usable.all():
         log.info(f"{query.name}: {np.count_nonzero(~usable):,} cells have no counts, and are left out of the coupling.")
         points = points[usable]
-    sample = bounded_sample(len(points), FITTED_CELLS, seed)
+    sample = bounded_sample(len(points), FITTED_CELLS, recipe.seed)
     batches = None if batches is None else np.unique(batches[usable], return_inverse=True)[1]
     if batches is not None and batches.any():
-        points = harmonise(points, batches, sample, seed)
-    basis = company[0] if paper and company else np.vstack([points[sample], *company])
-    scaling = Scaling.paper(basis) if paper else Scaling.of_query(basis, int(reference.cells.cell_types.max()) + 1)
+        points = harmonise(points, batches, sample, recipe.seed)
+    scaling = recipe.query_scaling(points[sample], company, int(reference.cells.cell_types.max()) + 1)
     return EmbeddedQuery(QueryCells(points, scaling, sample, batches), usable, guests)
 
 
@@ -72,9 +69,9 @@ def _guest_peaks(paired: PairedCells, query: Modality) -> sparse.csr_matrix | No
     return (paired.open_peaks.astype(np.float32) @ matches.T).tocsr()
 
 
-def reference_cells(reference: Reference, *, paper: bool) -> ReferenceCells:
+def reference_cells(reference: Reference, recipe: Recipe) -> ReferenceCells:
     cells, basis = reference.cells, reference.fitted_cells.embedding[reference.fitted_cells.used]
-    scaling = Scaling.paper(basis) if paper else Scaling.of_reference(basis, int(cells.cell_types.max()) + 1)
+    scaling = recipe.reference_scaling(basis, int(cells.cell_types.max()) + 1)
     return ReferenceCells(cells.embedding[cells.used], scaling, cells.cell_types[cells.used], cells.states[cells.used])
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._cells import AXES, Scaling, find_states, log_expression
-from .._embed import Embedded, Embedder, Modality, per_10k
+from .._embed import Embedded, Embedder, Modality, Recipe, per_10k
 from .._genome import features_of
 from .._inputs import FEWEST_CELLS, Annotation, Counts, NoCountsError, reference_batches
 from .._messages import log
@@ -87,29 +87,32 @@ class Reference:
 def fit_reference(
     modality: Modality,
     annotation: Annotation | None,
+    recipe: Recipe,
     base: Reference | None = None,
     *,
-    paper: bool,
-    n_comps: int | None,
     with_genes: bool,
     batch_key: str | None,
-    seed: int,
 ) -> Reference:
     """Make an atlas of labelled cells. With a `base`, they replace its cells, under its preprocessing."""
     if base is None:
         n_types = len(annotation.labels.categories) if annotation else 0
-        embedder, embedded = modality.fit(paper=paper, n_comps=n_comps, n_types=n_types, seed=seed)
+        embedder, embedded = modality.fit(recipe, n_types)
     else:
         embedder, embedded = base.embedder, modality.embed(base.embedder, base.cells.embedding.shape[1])
-    if annotation and not (paper or base) and (batches := reference_batches(modality.adata, batch_key)) is not None:
+    if (
+        annotation
+        and recipe.adapts
+        and not base
+        and (batches := reference_batches(modality.adata, batch_key)) is not None
+    ):
         embedded = embedded._replace(
             points=centre_within_types(embedded.points, annotation.labels.codes.astype(int), batches)
         )
-    cells = _labelled_cells(modality, embedded, annotation and annotation.labels, with_genes, seed)
+    cells = _labelled_cells(modality, embedded, annotation and annotation.labels, with_genes, recipe.seed)
     key, colors = (annotation.key, annotation.colors) if annotation else (None, {})
     ordered = np.array([colors[name] for name in cells.type_names[cells.order]] if colors else [], dtype=object)
     levels = annotation.levels.loc[cells.type_names] if annotation else pd.DataFrame()
-    fitted = Reference(key, paper, embedder, cells, ordered, levels)
+    fitted = Reference(key, recipe.preset == "paper", embedder, cells, ordered, levels)
     return replace(fitted, paired=base.paired, replaced=base.cells) if base else fitted
 
 
@@ -161,19 +164,17 @@ def _expression(counts: Counts, states: np.ndarray, seed: int) -> tuple[pd.DataF
     )
 
 
-def fit_paired(
-    modality: Modality, partners: np.ndarray, *, paper: bool, n_comps: int | None, n_types: int, seed: int
-) -> PairedCells:
+def fit_paired(modality: Modality, partners: np.ndarray, recipe: Recipe, n_types: int) -> PairedCells:
     """`partners` gives each cell of `modality` its row among the labelled cells, or -1."""
-    with_peaks = modality.use_rep is None and modality.peaks and not paper
+    with_peaks = modality.use_rep is None and modality.peaks and recipe.adapts
     if with_peaks and modality.adata.n_obs < FEWEST_CELLS:
         embedder, points, usable = None, np.zeros((len(partners), 0), np.float32), np.ones(len(partners), bool)
     else:
-        embedder, (points, usable) = modality.fit(paper=paper, n_comps=n_comps, n_types=n_types, seed=seed)
+        embedder, (points, usable) = modality.fit(recipe, n_types)
     if not with_peaks:
         return PairedCells(embedder, points[usable], partners[usable])
     guests = np.flatnonzero(partners[usable] >= 0)
-    guests = guests[bounded_sample(len(guests), MOST_GUESTS, seed)]
+    guests = guests[bounded_sample(len(guests), MOST_GUESTS, recipe.seed)]
     blocks = modality.counts.read(np.flatnonzero(usable)[guests]) or [sparse.csr_matrix((0, len(modality.counts.var)))]
     open_peaks = sparse.vstack(blocks, format="csr", dtype=bool)
     return PairedCells(

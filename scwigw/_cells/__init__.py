@@ -4,5 +4,5 @@ Other packages may use what is imported here, and nothing else.
 """
 
 from .cells import QueryCells, ReferenceCells
-from .scaling import AXES, Scaling, axis_count, sphere_power
+from .scaling import AXES, PAPER_AXES, Scaling, axis_count, sphere_power
 from .states import find_states, log_expression

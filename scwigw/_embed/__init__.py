@@ -4,6 +4,7 @@ Other packages may use what is imported here, and nothing else.
 """
 
 from .batches import harmonise
-from .fitting import LARGEST_Z, fit_projection
+from .fitting import LARGEST_Z
 from .modality import Embedder, Modality, PerModality, check_choices
 from .projection import Embedded, Projection, log_normalise, per_10k
+from .recipe import PaperRecipe, Recipe, choose_recipe

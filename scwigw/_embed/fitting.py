@@ -1,7 +1,9 @@
 """Fitting a projection on a bounded sample of the cells."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -11,31 +13,22 @@ from .._inputs import Counts
 from .._numerics import FITTED_CELLS, Block, SparseRows, bounded_sample, in_parallel, rms
 from . import decompose
 from .decompose import exact_axes, krylov_axes
-from .projection import Embedded, Projection, Recipe, embed_presence, joined, per_10k
+from .projection import Embedded, Projection, Weighting, embed_presence, joined, per_10k
 from .variable_genes import variable_genes
 
 _VARIABLE_GENES = 2000
 _FEWEST_FEATURES = 10
 LARGEST_Z = 10
-
-
-def component_count(n_types: int, paper: bool) -> int:
-    """Many cell types need more than the usual number of components to stay apart."""
-    return 8 if paper else int(np.clip(n_types + 5, 30, 100))
+#: A projection that is not yet centred and scaled, the columns of its features, and the fitted cells in it.
+Fitted: TypeAlias = tuple[Projection, np.ndarray, Embedded]
 
 
 def fit_projection(
-    counts: Counts, *, peaks: bool, paper: bool, n_comps: int, seed: int, guests: sparse.csr_matrix | None = None
+    counts: Counts, fit: Callable[[Counts, np.ndarray], Fitted], seed: int
 ) -> tuple[Projection, Embedded]:
-    """PCA of variable genes, or LSI of peaks without its depth component.
-
-    `guests` are more cells in the same peaks. They take part in the fit, and come last in the embedding.
-    """
+    """`fit` sees a bounded sample of the rows. Any guests that it embeds with them come last in the embedding."""
     rows = bounded_sample(counts.n_cells, FITTED_CELLS, seed)
-    if peaks and not paper:
-        unscaled, features, (points, usable) = _fit_lsi(counts, rows, guests, n_comps, seed)
-    else:
-        unscaled, features, (points, usable) = _fit_weighted(counts, rows, peaks, paper, n_comps, seed)
+    unscaled, features, (points, usable) = fit(counts, rows)
     centre = points[usable].mean(axis=0, dtype=float)
     radius = rms(points[usable] - centre)
     projection = replace(
@@ -47,20 +40,31 @@ def fit_projection(
     return projection, joined([projection(counts, features), Embedded(points[len(rows) :], usable[len(rows) :])])
 
 
-def _fit_weighted(
-    counts: Counts, rows: np.ndarray, peaks: bool, paper: bool, n_comps: int, seed: int
-) -> tuple[Projection, np.ndarray, Embedded]:
-    unfitted, features = _paper_peaks(counts, rows) if peaks else choose_genes(counts, rows, paper)
+def fit_pca(counts: Counts, rows: np.ndarray, *, n_comps: int, seed: int, scaled: bool = True) -> Fitted:
+    """On the variable genes. If each is `scaled` to unit variance, rare cell types are kept."""
+    return _decomposed(counts, rows, *_choose_genes(counts, rows, scaled), n_comps, seed)
+
+
+def fit_tfidf(counts: Counts, rows: np.ndarray, *, n_comps: int, seed: int) -> Fitted:
+    """muon's LSI, without its depth component."""
+    return _decomposed(counts, rows, *_tfidf_peaks(counts, rows), n_comps, seed)
+
+
+def _decomposed(
+    counts: Counts, rows: np.ndarray, unfitted: Projection, features: np.ndarray, n_comps: int, seed: int
+) -> Fitted:
+    peaks = unfitted.recipe != "rna"
     blocks = counts.map(partial(unfitted.weigh, features, counts.raw), f"Weighting {counts.name}", rows)
     axes = exact_axes(sparse.vstack(blocks, format="csr"), n_comps + peaks, centre=not peaks, seed=seed)
     fitted = replace(unfitted, loadings=np.ascontiguousarray(axes[:, int(peaks) :]))
     return fitted, features, joined(list(in_parallel(fitted.project, blocks)))
 
 
-def _fit_lsi(
-    counts: Counts, rows: np.ndarray, guests: sparse.csr_matrix | None, n_comps: int, seed: int
-) -> tuple[Projection, np.ndarray, Embedded]:
-    """On the peaks seen in enough cells. The square root of the inverse frequency gives each the same noise."""
+def fit_lsi(counts: Counts, rows: np.ndarray, *, guests: sparse.csr_matrix | None, n_comps: int, seed: int) -> Fitted:
+    """On the peaks seen in enough cells, without the depth component. `guests` are more cells in the same peaks.
+
+    The square root of the inverse frequency gives each peak the same noise.
+    """
     blocks = counts.map(partial(Block.of, presence=True), f"Reading {counts.name}", rows)
     pattern = SparseRows(blocks if guests is None else [*blocks, Block.of(guests, presence=True)])
     seen, cells = pattern.column_sums(), int(np.count_nonzero(pattern.row_sums()))
@@ -80,7 +84,7 @@ def _fit_lsi(
 
 
 def _unfitted(
-    counts: Counts, recipe: Recipe, kept: np.ndarray, weights: np.ndarray, ceilings: np.ndarray | None = None
+    counts: Counts, recipe: Weighting, kept: np.ndarray, weights: np.ndarray, ceilings: np.ndarray | None = None
 ) -> Projection:
     ceilings = np.full(len(kept), np.inf) if ceilings is None else ceilings
     features, nothing = (
@@ -114,15 +118,14 @@ def _moments(block: sparse.csr_matrix) -> np.ndarray:
     return np.column_stack([sums, np.full(4, np.count_nonzero(np.diff(block.indptr)))])
 
 
-def choose_genes(counts: Counts, rows: np.ndarray, paper: bool) -> tuple[Projection, np.ndarray]:
-    """The variable genes. Outside the paper's recipe each is scaled to unit variance, which keeps rare cell types."""
+def _choose_genes(counts: Counts, rows: np.ndarray, scaled: bool) -> tuple[Projection, np.ndarray]:
     sums = np.sum(counts.map(_moments, f"Reading {counts.name}", rows), axis=0)
     cells, kept = int(sums[0, -1]), np.flatnonzero(sums[0, :-1] > 0)
     _require_size(counts, cells, len(kept), "are detected")
     if len(kept) > _VARIABLE_GENES:
         mean, square = sums[:2, kept] / cells
         kept = kept[variable_genes(mean, np.maximum(square - mean**2, 0) * cells / (cells - 1), _VARIABLE_GENES)]
-    if paper:
+    if not scaled:
         return _unfitted(counts, "rna", kept, np.ones(len(kept))), kept
     mean, square = sums[2:, kept] / cells
     variance = square - mean**2
@@ -136,7 +139,7 @@ def _tally(block: sparse.csr_matrix) -> np.ndarray:
     return np.column_stack([np.stack([cells, totals]), [np.count_nonzero(np.diff(block.indptr))] * 2])
 
 
-def _paper_peaks(counts: Counts, rows: np.ndarray) -> tuple[Projection, np.ndarray]:
+def _tfidf_peaks(counts: Counts, rows: np.ndarray) -> tuple[Projection, np.ndarray]:
     """The peaks seen in ten cells, with muon's inverse document frequency."""
     tally = np.sum(counts.map(_tally, f"Reading {counts.name}", rows), axis=0)
     (seen, totals), cells = tally[:, :-1], int(tally[0, -1])

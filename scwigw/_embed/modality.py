@@ -14,8 +14,8 @@ from scipy import sparse
 from .._genome import FeatureKind, holds_regions, tidy_features
 from .._inputs import Counts, canonical, find_counts, read_embedding
 from .._messages import listed
-from .fitting import component_count, fit_projection
 from .projection import Embedded, Projection
+from .recipe import Recipe
 
 #: One value for all modalities, or a value for each by name.
 PerModality = str | Mapping[str, str] | None
@@ -66,17 +66,12 @@ class Modality:
         """Raise now what would otherwise stop the embedding later."""
         _ = self.counts if self.use_rep is None else self._given(self.use_rep)
 
-    def fit(
-        self, *, paper: bool, n_comps: int | None, n_types: int, seed: int, guests: sparse.csr_matrix | None = None
-    ) -> tuple[Embedder, Embedded]:
+    def fit(self, recipe: Recipe, n_types: int, guests: sparse.csr_matrix | None = None) -> tuple[Embedder, Embedded]:
         embedder: Embedder
         if self.use_rep is not None:
             embedder, embedded = self.use_rep, self._given(self.use_rep)
         else:
-            n_comps = n_comps or component_count(n_types, paper)
-            embedder, embedded = fit_projection(
-                self.counts, peaks=self.peaks, paper=paper, n_comps=n_comps, seed=seed, guests=guests
-            )
+            embedder, embedded = recipe.fit(self.counts, peaks=self.peaks, n_types=n_types, guests=guests)
         if np.ptp(embedded.points, axis=0).max() <= 1e-6 * np.abs(embedded.points[0]).max():
             raise ValueError(
                 f"All cells of {self.name!r} are the same, so there is nothing to align; check the matrix."

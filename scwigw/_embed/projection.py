@@ -13,7 +13,7 @@ from .._inputs import Counts
 from .._numerics import Block, Panels, row_sums, scale_rows
 
 #: "rna": log1p of counts per 10,000. "peaks": presence, in rows of unit length. "tfidf": muon's TF-IDF.
-Recipe = Literal["rna", "peaks", "tfidf"]
+Weighting = Literal["rna", "peaks", "tfidf"]
 
 
 class Embedded(NamedTuple):
@@ -41,7 +41,7 @@ def select(block: sparse.csr_matrix, features: np.ndarray | sparse.csr_matrix) -
 
 @dataclass(frozen=True)
 class Projection:
-    recipe: Recipe
+    recipe: Weighting
     #: The fitted features, as :func:`describe` gives them.
     features: pd.DataFrame
     weights: np.ndarray

@@ -20,5 +20,5 @@ from .modalities import (
     require_column,
     require_modality,
 )
-from .options import check_choice, check_embedding_options, check_key
+from .options import check_choice, check_key
 from .tables import FRAGMENTS, IN_PEAKS, column_named, plain, read_cells, read_lines, whole_numbers, with_header

@@ -1,39 +1,16 @@
 """The main job."""
 
-import warnings
 from collections.abc import Sequence
-from typing import Any, Literal, TypeVar
+from typing import Literal, TypeVar
 
-import numpy as np
-import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._atlas import Atlas, embed_query, fit_reference, reference_cells
-from .._coupling import call_cells, couple, couple_as_in_paper
+from .._atlas import Atlas
 from .._embed import PerModality
-from .._evidence import weigh_evidence
-from .._inputs import check_embedding_options, check_key
-from .._messages import DoubtWarning
-from .._numerics import serial_blas
+from .._pipeline import GeneSource, Proportions, run, take_arguments
 from .._store import write_result
 from ..transport import FastSettings, PaperSettings
-from ._arguments import (
-    GeneSource,
-    Proportions,
-    check_against_reference,
-    check_options,
-    checked_atlas,
-    given_proportions,
-    load_genes,
-    query_batches,
-    take_inputs,
-)
-from ._doubts import advice_on_inputs, doubts_in_words, tell_of_unused_pairs
-from ._evaluate import automatic_scores
-from ._evidence import could_link_genes, find_activity, gather
-from ._markers import marker_tables
-from ._record import build_result, diagnostics, proportions_origin, settings_record
 
 Data = TypeVar("Data", AnnData, MuData)
 
@@ -136,74 +113,27 @@ def align(
     >>> mdata.uns["wigw"]["metrics"]["accuracy"] > 0.9
     True
     """
-    # Take the inputs.
-    paper, seed, reference = preset == "paper", random_state, checked_atlas(data, atlas, preset, copy)
-    proportions = proportions.to_dict() if isinstance(proportions, pd.Series) else proportions
-    check_key("key_added", key_added)
-    check_embedding_options(preset, n_comps, seed)
-    check_options(prior, genes, proportions, paper, min_confidence, solver)
-    inputs = take_inputs(data, label_key, (source, target), mode, reference, use_rep, layer)
-    prior = None if paper else prior
-    check_against_reference(inputs, reference, prior, proportions, paper)
-    batches = query_batches(data, inputs.query, batch_key, paper)
-    need_genes = prior == "genes" or genes is not None
-    genes = load_genes(genes, data, inputs.query) if prior else None
-    fitting: dict[str, Any] = {"paper": paper, "n_comps": n_comps, "seed": int(seed)}
-
-    with serial_blas():
-        # Labelled cells become an atlas.
-        if inputs.reference:
-            with_genes = prior is not None and (need_genes or genes is not None or could_link_genes(inputs))
-            reference = fit_reference(
-                inputs.reference, inputs.annotation, reference, with_genes=with_genes, batch_key=batch_key, **fitting
-            )
-        assert reference is not None
-        activity = find_activity(genes, reference.cells, inputs, required=need_genes) if prior else None
-        cells, given = reference_cells(reference, paper=paper), given_proportions(proportions, reference.cells)
-        tell_of_unused_pairs(inputs, reference, prior)
-        advice = advice_on_inputs(inputs.query, reference, activity, prior, batch_key)
-
-        # Embed the query.
-        query = embed_query(reference, inputs.query, batches, **fitting)
-
-        # Gather the evidence.
-        gene_data, pairs, used = gather(reference, inputs, query, activity, prior, seed)
-        evidence, wrong_genome = None, activity is not None and not activity.fits_genome
-        if not paper:
-            evidence = weigh_evidence(cells, query.cells, gene_data, pairs, given, seed, wrong_genome=wrong_genome)
-
-        # Couple, and label.
-        solving: dict[str, Any] = {"prototypes": inputs.mode == "prototype", "settings": solver}
-        if evidence is None:
-            coupling = couple_as_in_paper(cells, query.cells, **solving)
-        else:
-            coupling = couple(cells, query.cells, evidence, given, seed=seed, **solving)
-        calls = call_cells(coupling.probabilities, evidence)
-
-        # Store.
-        chosen = {
-            "preset": preset,
-            "prior": prior or "none",
-            "min_confidence": min_confidence,
-            "n_comps": n_comps,
-            "batch_key": batch_key,
-        }
-        record: dict[str, Any] = {
-            "settings": settings_record(chosen | {"random_state": int(seed)}, solver, reference, inputs),
-            "evidence": used,
-            "proportions_origin": proportions_origin(proportions, paper, bool(gene_data or pairs)),
-            "diagnostics": diagnostics(coupling, evidence),
-            "warnings": np.array(
-                advice + doubts_in_words(evidence, coupling, calls, reference.cells.type_names), dtype=object
-            ),
-        }
-        if activity and gene_data and len(reference.cells.order):
-            record |= marker_tables(reference.cells, activity, query.usable, calls)
-        result = build_result(inputs, reference, query.usable, coupling, calls, record)
-        result.record.update(automatic_scores(data, result))
-    # Before the write, so that a warning turned into an error leaves the object as it was.
-    for message in record["warnings"][len(advice) :]:
-        warnings.warn(message, DoubtWarning, stacklevel=2)
+    job = take_arguments(
+        data,
+        label_key,
+        (source, target),
+        mode=mode,
+        atlas=atlas,
+        use_rep=use_rep,
+        prior=prior,
+        genes=genes,
+        batch_key=batch_key,
+        proportions=proportions,
+        preset=preset,
+        min_confidence=min_confidence,
+        layer=layer,
+        n_comps=n_comps,
+        solver=solver,
+        key_added=key_added,
+        seed=random_state,
+        copy=copy,
+    )
+    result = run(job)
     data = data.copy() if copy else data
     write_result(data, key_added, result)
     return data if copy else None

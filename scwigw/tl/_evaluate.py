@@ -2,12 +2,10 @@
 
 from typing import Any
 
-import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._inputs import PAIRED_SHARE, as_labels, find_column
-from .._store import Alignment, StoredResult, label_scores, pair_scores
+from .._store import StoredResult
 
 
 def evaluate(data: AnnData | MuData, truth_key: str | None = None, *, key: str = "wigw") -> dict[str, Any]:
@@ -43,18 +41,3 @@ def evaluate(data: AnnData | MuData, truth_key: str | None = None, *, key: str =
         raise ValueError(f"There is nothing to score: {cause}.")
     stored.update(metrics=scores)
     return dict(scores)
-
-
-def automatic_scores(data: AnnData | MuData, result: Alignment) -> dict[str, Any]:
-    """The `metrics` field of a fresh result, if the object holds a truth."""
-    record, scores = result.record, {}
-    query = data if isinstance(data, AnnData) else data.mod[record["target"]]
-    if result.labels is not None and (truth := find_column(data, record["target"], record["label_key"])) is not None:
-        # The global .obs lends a reference cell's label to any query cell whose barcode collides with it.
-        trusted = record["label_key"] in query.obs or truth.notna().mean() >= PAIRED_SHARE
-        if trusted and as_labels(truth).categories.isin(result.labels.names.categories).any():
-            scores = label_scores(truth, pd.Series(result.labels.names, index=query.obs_names), record)
-    if result.reference_embedding is not None:
-        embeddings = result.reference_embedding, result.query_embedding
-        scores |= pair_scores(data.mod[record["source"]].obs_names, query.obs_names, embeddings, result.plan, record)
-    return {"metrics": scores} if scores else {}

@@ -11,22 +11,21 @@ from .._evidence import Evidence
 from .._genome import Activity, holds_regions
 from .._inputs import PAIRED_SHARE
 from .._messages import DoubtWarning
-from ._arguments import Inputs
+from .inputs import Inputs
 
 _MUCH_DISAGREEMENT = 0.2
 # Fewer novel cells than this share, or this number, are strays and doublets.
 _NOVEL_SHARE, _NOVEL_CELLS = 0.01, 10
 _LOW_CONFIDENCE = 0.5
 _MOST_SWAPS_NAMED = 6
+PAPER_DOUBT = (
+    'preset="paper" takes the orientation from the axes as they come. Its labels are often misnamed, and its '
+    "confidence does not show that. Use it to reproduce the paper, and the defaults to label cells."
+)
 
 
-def doubts_in_words(evidence: Evidence | None, coupling: Coupling, calls: Calls, names: np.ndarray) -> list[str]:
+def doubts_in_words(evidence: Evidence, calls: Calls, names: np.ndarray) -> list[str]:
     """Each reason to distrust the labels that changes what the user should do next, with its remedy."""
-    if evidence is None:
-        return [
-            'preset="paper" takes the orientation from the axes as they come. Its labels are often misnamed, and its '
-            "confidence does not show that. Use it to reproduce the paper, and the defaults to label cells."
-        ]
     novelty, ambiguity, messages = evidence.novelty, evidence.ambiguity, []
     if "pairs" in evidence.feeble:
         messages.append(
@@ -58,9 +57,11 @@ def doubts_in_words(evidence: Evidence | None, coupling: Coupling, calls: Calls,
             f"{low:.0%} of the cells have a confidence below {_LOW_CONFIDENCE}; do not rely on their labels. "
             "Use coarser cell types, or bring more evidence."
         )
-    if not coupling.converged:
-        messages.append(f"The solver {coupling.message}; allow it more iterations through `solver`.")
     return messages
+
+
+def unsettled(coupling: Coupling) -> list[str]:
+    return [] if coupling.converged else [f"The solver {coupling.message}; allow it more iterations through `solver`."]
 
 
 def advice_on_inputs(
@@ -84,7 +85,7 @@ def advice_on_inputs(
             "samples will still differ; name their column as `batch_key`."
         )
     for message in messages:
-        warnings.warn(message, DoubtWarning, stacklevel=3)
+        warnings.warn(message, DoubtWarning, stacklevel=5)
     return messages
 
 
@@ -96,5 +97,5 @@ def tell_of_unused_pairs(inputs: Inputs, reference: Reference, prior: str | None
         warnings.warn(
             f'{shared:,} query cells have the barcode of a reference cell. If they are the same cells, prior="pairs" '
             "gives better labels.",
-            stacklevel=3,
+            stacklevel=5,
         )

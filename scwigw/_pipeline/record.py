@@ -6,14 +6,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
+from mudata import MuData
 
 from .._atlas import LabelledCells, Reference
 from .._coupling import Calls, Coupling
 from .._evidence import Evidence
+from .._inputs import PAIRED_SHARE, as_labels, find_column
 from .._messages import log
-from .._store import Alignment
-from ._arguments import Inputs, Proportions
-from ._labels import name_cells, spread
+from .._store import Alignment, label_scores, pair_scores
+from .arguments import Job, Proportions
+from .inputs import Inputs
+from .labels import name_cells, spread
 
 _TOP_K = 10
 
@@ -67,18 +71,26 @@ def _proportions(coupling: Coupling, calls: Calls, cells: LabelledCells) -> pd.D
     return pd.DataFrame(table, index=pd.Index(cells.type_names, dtype=object)).iloc[cells.order]
 
 
-def settings_record(chosen: dict[str, Any], solver: Any, reference: Reference, inputs: Inputs) -> dict[str, Any]:
-    given = reference.embedder if isinstance(reference.embedder, str) else None
-    chosen = chosen | {"source_rep": given, "target_rep": inputs.query.use_rep} | (asdict(solver) if solver else {})
+def settings_record(job: Job, reference: Reference) -> dict[str, Any]:
+    chosen = {
+        "preset": job.recipe.preset,
+        "prior": job.prior or "none",
+        "min_confidence": job.min_confidence,
+        "n_comps": job.recipe.n_comps,
+        "batch_key": job.batch_key,
+        "random_state": job.recipe.seed,
+        "source_rep": reference.embedder if isinstance(reference.embedder, str) else None,
+        "target_rep": job.inputs.query.use_rep,
+    } | (asdict(job.solver) if job.solver else {})
     return {name: value for name, value in chosen.items() if value is not None}
 
 
-def proportions_origin(proportions: Proportions, paper: bool, with_evidence: bool) -> str:
+def proportions_origin(proportions: Proportions, with_evidence: bool) -> str:
     if proportions != "auto":
         return proportions if isinstance(proportions, str) else "given"
-    if not (paper or with_evidence):
+    if not with_evidence:
         log.info("The query is assumed to have the reference's proportions; with evidence they are estimated.")
-    return "paper" if paper else "estimated" if with_evidence else "assumed"
+    return "estimated" if with_evidence else "assumed"
 
 
 def diagnostics(coupling: Coupling, evidence: Evidence | None) -> dict[str, Any]:
@@ -102,3 +114,18 @@ def diagnostics(coupling: Coupling, evidence: Evidence | None) -> dict[str, Any]
         return found
     disagreement = evidence.ambiguity.disagreement if evidence.ambiguity else 0.0
     return found | {"disagreement": disagreement, "unfamiliar": float((evidence.novelty > 0.5).mean())}
+
+
+def automatic_scores(data: AnnData | MuData, result: Alignment) -> dict[str, Any]:
+    """The `metrics` field of a fresh result, if the object holds a truth."""
+    record, scores = result.record, {}
+    query = data if isinstance(data, AnnData) else data.mod[record["target"]]
+    if result.labels is not None and (truth := find_column(data, record["target"], record["label_key"])) is not None:
+        # The global .obs lends a reference cell's label to any query cell whose barcode collides with it.
+        trusted = record["label_key"] in query.obs or truth.notna().mean() >= PAIRED_SHARE
+        if trusted and as_labels(truth).categories.isin(result.labels.names.categories).any():
+            scores = label_scores(truth, pd.Series(result.labels.names, index=query.obs_names), record)
+    if result.reference_embedding is not None:
+        embeddings = result.reference_embedding, result.query_embedding
+        scores |= pair_scores(data.mod[record["source"]].obs_names, query.obs_names, embeddings, result.plan, record)
+    return {"metrics": scores} if scores else {}

@@ -12,8 +12,8 @@ from .._evidence import GeneData, Pairs
 from .._genome import FEWEST_GENES, Activity, from_annotations, from_coordinates, from_matrix
 from .._inputs import FEWEST_CELLS, NoCountsError
 from .._messages import listed, log
-from ._arguments import Inputs
-from ._gene_scores import score_batches
+from .gene_scores import score_batches
+from .inputs import Inputs
 
 
 def find_activity(
@@ -66,21 +66,22 @@ def gather(
         pairs = declared_pairs(reference.cells, names, query.cells.embedding)
     if pairs and len(names) < FEWEST_CELLS:
         activity = None  # so few cells have no mean to score them against
-    account = _account(activity, pairs, names)
-    log.info(f"Evidence: {account['summary']}.")
+    account = account_of(activity, pairs, names)
     genes = score_batches(activity, reference.cells, query, inputs.query, seed) if activity else None
     return genes, pairs, account
 
 
-def _account(activity: Activity | None, pairs: Pairs | None, names: pd.Index) -> dict[str, Any]:
+def account_of(activity: Activity | None, pairs: Pairs | None, names: pd.Index) -> dict[str, Any]:
     found = {}
     if pairs is not None:
         found["pairs"] = f"{len(pairs.query):,} paired cells" + (" of the atlas" if pairs.rows is None else "")
     if activity is not None:
         found["genes"] = f"{activity.n_genes:,} genes, linked through {activity.origin}"
+    summary = " and ".join(found.values()) or "none, geometry alone"
+    log.info(f"Evidence: {summary}.")
     return {
         "used": np.array(list(found), dtype=object),
-        "summary": " and ".join(found.values()) or "none, geometry alone",
+        "summary": summary,
         "n_pairs": 0 if pairs is None else len(pairs.query),
         "n_genes": 0 if activity is None else activity.n_genes,
         "paired_cells": names[[] if pairs is None or pairs.rows is None else pairs.rows].to_numpy(object),

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from .._atlas import EmbeddedQuery, LabelledCells
-from .._embed import Modality, fit_projection
+from .._embed import Modality, Recipe
 from .._evidence import GeneData, Profiles, Scores, score
 from .._genome import Activity
 from .._numerics import FITTED_CELLS, Panels, SparseRows, bounded_sample, in_parallel, rms
@@ -27,7 +27,7 @@ def score_batches(
         embedding = query.cells.embedding[rows if len(groups) > 1 else slice(None)]
         if len(groups) > 1 and len(rows) >= _OWN_EMBEDDING and modality.use_rep is None:
             counts, n_comps = replace(modality.counts, kept=used[rows]), embedding.shape[1]
-            own = fit_projection(counts, peaks=modality.peaks, paper=False, n_comps=n_comps, seed=seed)[1].points
+            own = Recipe(n_comps, seed).fit(counts, peaks=modality.peaks, n_types=0)[1].points
             embedding = np.hstack([own, embedding / rms(embedding - embedding.mean(axis=0))])
         sample = bounded_sample(len(rows), FITTED_CELLS, seed)
         yield GeneData(rows, sample, embedding, *_score(activity, cells, used[rows], sample, len(groups) > 1))

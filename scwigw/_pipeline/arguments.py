@@ -1,0 +1,191 @@
+"""The arguments of `align`, checked against the data before any work is done."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from os import PathLike
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from mudata import MuData
+
+from .._atlas import Atlas, LabelledCells, Reference
+from .._embed import Modality, PerModality, Recipe, choose_recipe
+from .._genome import read_genes
+from .._inputs import (
+    FEWEST_PAIRS,
+    check_choice,
+    check_key,
+    find_modality,
+    read_batches,
+    require_column,
+)
+from .._messages import listed
+from .._numerics import refuse_dense
+from ..transport import FastSettings, PaperSettings
+from .inputs import Inputs, take_inputs
+
+GeneSource: TypeAlias = str | PathLike[str] | pd.DataFrame | AnnData | None
+Proportions = str | Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Job:
+    """One call of `align`, ready to run."""
+
+    data: AnnData | MuData
+    inputs: Inputs
+    atlas: Reference | None
+    recipe: Recipe
+    prior: str | None
+    #: Gene coordinates or gene activity, and whether the user insists on genes as evidence.
+    genes: pd.DataFrame | AnnData | None
+    needs_genes: bool
+    batch_key: str | None
+    batches: np.ndarray | None
+    proportions: Proportions
+    min_confidence: float | None
+    solver: FastSettings | PaperSettings | None
+
+
+def take_arguments(
+    data: AnnData | MuData,
+    label_key: str | Sequence[str] | None,
+    names: tuple[str | None, str],
+    *,
+    mode: str | None,
+    atlas: Atlas | None,
+    use_rep: PerModality,
+    prior: str | None,
+    genes: GeneSource,
+    batch_key: str | None,
+    proportions: Proportions,
+    preset: str | None,
+    min_confidence: float | None,
+    layer: PerModality,
+    n_comps: int | None,
+    solver: FastSettings | PaperSettings | None,
+    key_added: str,
+    seed: int,
+    copy: bool,
+) -> Job:
+    reference, recipe = _checked_atlas(data, atlas, copy), choose_recipe(preset, n_comps, seed)
+    proportions = proportions.to_dict() if isinstance(proportions, pd.Series) else proportions
+    check_key("key_added", key_added)
+    _check_options(prior, proportions, min_confidence)
+    kind = PaperSettings if preset else FastSettings
+    if solver is not None and not isinstance(solver, kind):
+        raise TypeError(f"With this preset, `solver` must be a transport.{kind.__name__}; got {type(solver).__name__}.")
+    inputs = take_inputs(data, label_key, names, mode, reference, use_rep, layer)
+    if preset:
+        _check_for_the_paper(inputs, reference, prior, genes, proportions, batch_key)
+        prior = None
+    _check_against_reference(inputs, reference, prior, proportions)
+    batches = None if batch_key is None else read_batches(require_column(data, inputs.query.name, batch_key), batch_key)
+    loaded, needs_genes = (
+        _load_genes(genes, data, inputs.query) if prior else None,
+        prior == "genes" or genes is not None,
+    )
+    options = batch_key, batches, proportions, min_confidence, solver
+    return Job(data, inputs, reference, recipe, prior, loaded, needs_genes, *options)
+
+
+def _checked_atlas(data: AnnData | MuData, atlas: Atlas | None, copy: bool) -> Reference | None:
+    if not isinstance(data, AnnData | MuData):
+        raise TypeError(f"`data` must be a MuData, or an AnnData with `atlas`; got {type(data).__name__}.")
+    if atlas is not None and not isinstance(atlas, Atlas):
+        raise TypeError("`atlas` must be an Atlas; get one from Atlas.fit or Atlas.load.")
+    if copy and data.isbacked:
+        raise ValueError("A backed object cannot be copied; leave out copy=True. Its file is not written to.")
+    return atlas._reference if atlas else None
+
+
+def _check_options(prior: str | None, proportions: Proportions, min_confidence: float | None) -> None:
+    check_choice("prior", prior, ("auto", "genes", "pairs", None))
+    if not isinstance(proportions, Mapping):
+        check_choice("proportions", proportions, ("auto", "source", "uniform"))
+    if min_confidence is not None and not (isinstance(min_confidence, Real) and 0 <= min_confidence <= 1):
+        raise ValueError(f"`min_confidence` must lie between 0 and 1; got {min_confidence!r}.")
+
+
+def _check_for_the_paper(
+    inputs: Inputs,
+    atlas: Reference | None,
+    prior: str | None,
+    genes: GeneSource,
+    proportions: Proportions,
+    batch_key: str | None,
+) -> None:
+    if atlas and not atlas.paper:
+        raise ValueError('preset="paper" needs an atlas that was fitted with it too; fit the atlas again.')
+    if prior in ("genes", "pairs") or genes is not None or proportions != "auto":
+        raise ValueError(
+            'preset="paper" uses no evidence and uniform masses; leave out `prior`, `genes` and `proportions`.'
+        )
+    if batch_key is not None:
+        raise ValueError('preset="paper" corrects no batches; leave out `batch_key` or the preset.')
+    if inputs.mode == "cell":
+        n_cells = len(_reference_names(inputs, atlas)[0])
+        refuse_dense(n_cells, inputs.query.adata.n_obs, 'Leave out preset="paper", or subsample the cells.')
+
+
+def _reference_names(inputs: Inputs, atlas: Reference | None) -> tuple[Any, Any]:
+    """The reference's barcodes and cell types, whether the object or the atlas holds them."""
+    if inputs.reference:
+        return inputs.reference.adata.obs_names, inputs.annotation and inputs.annotation.labels.categories
+    assert atlas is not None
+    return atlas.cells.names, atlas.cells.type_names
+
+
+def _check_against_reference(
+    inputs: Inputs, atlas: Reference | None, prior: str | None, proportions: Proportions
+) -> None:
+    barcodes, cell_types = _reference_names(inputs, atlas)
+    has_pairs = atlas and atlas.n_pairs
+    if (
+        prior == "pairs"
+        and not has_pairs
+        and (shared := inputs.query.adata.obs_names.isin(barcodes).sum()) < FEWEST_PAIRS
+    ):
+        raise ValueError(
+            f'prior="pairs" needs at least {FEWEST_PAIRS} cells with one barcode in both modalities, and there '
+            f"are {shared}. Check for suffixes such as '-1', or use genes as evidence."
+        )
+    if cell_types is None and proportions not in ("auto", "source"):
+        raise ValueError("`proportions` are those of cell types; pass `label_key`, or leave them out.")
+    if cell_types is not None and isinstance(proportions, Mapping):
+        if unknown := [name for name in proportions if str(name) not in list(cell_types)]:
+            raise ValueError(f"`proportions` names {listed(unknown)}, but the cell types are {listed(cell_types, 20)}.")
+        values = np.array(list(proportions.values()), dtype=float)
+        if not (np.isfinite(values).all() and (values >= 0).all() and values.sum() > 0):
+            raise ValueError("`proportions` must be zero or more, and not all zero.")
+
+
+def given_proportions(proportions: Proportions, cells: LabelledCells) -> np.ndarray | None:
+    if isinstance(proportions, Mapping):
+        by_name = {str(name): value for name, value in proportions.items()}
+        values = np.array([by_name.get(name, 0) for name in cells.type_names], dtype=float)
+    elif proportions == "auto":
+        return None
+    else:
+        sizes = np.bincount(cells.cell_types[cells.used])
+        values = sizes if proportions == "source" else np.ones(len(sizes))
+    return values / values.sum()
+
+
+def _load_genes(genes: GeneSource, data: AnnData | MuData, query: Modality) -> pd.DataFrame | AnnData | None:
+    """Gene coordinates, or a gene-activity matrix; None leaves it to the object's annotations."""
+    if isinstance(data, MuData):
+        name = find_modality(data, "activity") if genes is None else genes
+        if isinstance(name, str) and name in data.mod and name != query.name:
+            activity = data.mod[name]
+            return activity if genes is not None or query.adata.obs_names.isin(activity.obs_names).all() else None
+    if genes is None or isinstance(genes, AnnData):
+        return genes
+    if not isinstance(genes, str | PathLike | pd.DataFrame):
+        raise TypeError(f"`genes` must be a path, a DataFrame or an AnnData; got {type(genes).__name__}.")
+    if isinstance(genes, pd.DataFrame) and query.adata.obs_names.isin(genes.index).any():
+        return AnnData(genes)
+    return read_genes(genes)

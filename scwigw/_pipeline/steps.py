@@ -1,0 +1,95 @@
+"""The steps of the method, in order."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._atlas import Reference, embed_query, fit_reference, reference_cells
+from .._coupling import Calls, Coupling, call_cells, couple, couple_as_in_paper
+from .._embed import PaperRecipe
+from .._evidence import weigh_evidence
+from .._messages import DoubtWarning
+from .._numerics import serial_blas
+from .._store import Alignment
+from .arguments import Job, given_proportions
+from .doubts import PAPER_DOUBT, advice_on_inputs, doubts_in_words, tell_of_unused_pairs, unsettled
+from .evidence import account_of, could_link_genes, find_activity, gather
+from .markers import marker_tables
+from .record import automatic_scores, build_result, diagnostics, proportions_origin, settings_record
+
+
+class _Labelled(NamedTuple):
+    #: The query cells that have counts.
+    usable: np.ndarray
+    coupling: Coupling
+    calls: Calls
+    #: The warnings that were given before the work, and those that are still to be given.
+    advice: list[str]
+    doubts: list[str]
+    record: dict[str, Any]
+
+
+def run(job: Job) -> Alignment:
+    """It warns before anything is written, so that a warning turned into an error leaves the object as it was."""
+    label = _label_as_in_paper if isinstance(job.recipe, PaperRecipe) else _label_by_evidence
+    with serial_blas():
+        reference = _reference(job)
+        usable, coupling, calls, advice, doubts, record = label(job, reference)
+        record |= {"settings": settings_record(job, reference), "warnings": np.array(advice + doubts, dtype=object)}
+        result = build_result(job.inputs, reference, usable, coupling, calls, record)
+        result.record.update(automatic_scores(job.data, result))
+    for message in doubts:
+        warnings.warn(message, DoubtWarning, stacklevel=3)
+    return result
+
+
+def _reference(job: Job) -> Reference:
+    """Labelled cells become an atlas."""
+    inputs = job.inputs
+    if inputs.reference is None:
+        assert job.atlas is not None
+        return job.atlas
+    with_genes = job.prior is not None and (job.needs_genes or job.genes is not None or could_link_genes(inputs))
+    return fit_reference(
+        inputs.reference, inputs.annotation, job.recipe, job.atlas, with_genes=with_genes, batch_key=job.batch_key
+    )
+
+
+def _label_by_evidence(job: Job, reference: Reference) -> _Labelled:
+    inputs, prior, seed = job.inputs, job.prior, job.recipe.seed
+    activity = find_activity(job.genes, reference.cells, inputs, required=job.needs_genes) if prior else None
+    cells, given = reference_cells(reference, job.recipe), given_proportions(job.proportions, reference.cells)
+    tell_of_unused_pairs(inputs, reference, prior)
+    advice = advice_on_inputs(inputs.query, reference, activity, prior, job.batch_key)
+
+    query = embed_query(reference, inputs.query, job.batches, job.recipe)
+    genes, pairs, account = gather(reference, inputs, query, activity, prior, seed)
+    wrong_genome = activity is not None and not activity.fits_genome
+    evidence = weigh_evidence(cells, query.cells, genes, pairs, given, seed, wrong_genome=wrong_genome)
+
+    solving: dict[str, Any] = {"prototypes": inputs.mode == "prototype", "settings": job.solver}
+    coupling = couple(cells, query.cells, evidence, given, seed=seed, **solving)
+    calls = call_cells(coupling.probabilities, evidence)
+
+    record = {
+        "evidence": account,
+        "proportions_origin": proportions_origin(job.proportions, genes is not None or pairs is not None),
+        "diagnostics": diagnostics(coupling, evidence),
+    }
+    if activity is not None and genes is not None and len(reference.cells.order):
+        record |= marker_tables(reference.cells, activity, query.usable, calls)
+    doubts = doubts_in_words(evidence, calls, reference.cells.type_names) + unsettled(coupling)
+    return _Labelled(query.usable, coupling, calls, advice, doubts, record)
+
+
+def _label_as_in_paper(job: Job, reference: Reference) -> _Labelled:
+    query = embed_query(reference, job.inputs.query, None, job.recipe)
+    solving: dict[str, Any] = {"prototypes": job.inputs.mode == "prototype", "settings": job.solver}
+    coupling = couple_as_in_paper(reference_cells(reference, job.recipe), query.cells, **solving)
+    record = {
+        "evidence": account_of(None, None, job.inputs.query.adata.obs_names),
+        "proportions_origin": "paper",
+        "diagnostics": diagnostics(coupling, None),
+    }
+    return _Labelled(query.usable, coupling, call_cells(coupling.probabilities, None), [], [PAPER_DOUBT], record)
