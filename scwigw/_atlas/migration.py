@@ -32,5 +32,4 @@ def cells_of_format_1(stored: dict[str, Any], embedder: Embedder) -> LabelledCel
     # Counts are mostly zero, so a state's mean logarithm tells how many of its cells have the usual nonzero value.
     nonzero = np.minimum(mean + spread**2 / mean, np.log1p(1e4))
     means = np.maximum(mean + spread * z_scores, 0) / nonzero * np.expm1(nonzero)
-    sizes = np.bincount(states[used])
-    return LabelledCells(**stored, states=states, expression=log_expression(means * sizes[:, None], sizes))
+    return LabelledCells(**stored, states=states, expression=log_expression(means))

@@ -6,17 +6,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._cells import AXES, Scaling, find_states, log_expression
-from .._embed import Embedded, Embedder, Modality, Recipe, per_10k
+from .._cells import AXES, Scaling, find_states
+from .._embed import Embedded, Embedder, Modality, Recipe
 from .._genome import features_of
-from .._inputs import FEWEST_CELLS, Annotation, Counts, NoCountsError, reference_batches
+from .._inputs import FEWEST_CELLS, Annotation, NoCountsError, reference_batches
 from .._messages import log
-from .._numerics import FITTED_CELLS, bounded_sample, centre_within_types, cluster
+from .._numerics import bounded_sample, centre_within_types, cluster
+from .signatures import signatures
 
 # Without labels, clusters play the part of cell types.
 _UNLABELLED_CLUSTERS = 16
-# Each state lends at least this many cells to its signature, however large the reference.
-_SIGNATURE_CELLS = 100
 #: The most paired cells whose open peaks an atlas keeps. More would teach little more, and make a larger file.
 MOST_GUESTS = 3000
 
@@ -99,16 +98,12 @@ def fit_reference(
         embedder, embedded = modality.fit(recipe, n_types)
     else:
         embedder, embedded = base.embedder, modality.embed(base.embedder, base.cells.embedding.shape[1])
-    if (
-        annotation
-        and recipe.adapts
-        and not base
-        and (batches := reference_batches(modality.adata, batch_key)) is not None
-    ):
+    batches = reference_batches(modality.adata, batch_key) if annotation and recipe.adapts and not base else None
+    if annotation and batches is not None:
         embedded = embedded._replace(
             points=centre_within_types(embedded.points, annotation.labels.codes.astype(int), batches)
         )
-    cells = _labelled_cells(modality, embedded, annotation and annotation.labels, with_genes, recipe.seed)
+    cells = _labelled_cells(modality, embedded, annotation and annotation.labels, batches, with_genes, recipe.seed)
     key, colors = (annotation.key, annotation.colors) if annotation else (None, {})
     ordered = np.array([colors[name] for name in cells.type_names[cells.order]] if colors else [], dtype=object)
     levels = annotation.levels.loc[cells.type_names] if annotation else pd.DataFrame()
@@ -117,7 +112,12 @@ def fit_reference(
 
 
 def _labelled_cells(
-    modality: Modality, embedded: Embedded, labels: pd.Categorical | None, with_genes: bool, seed: int
+    modality: Modality,
+    embedded: Embedded,
+    labels: pd.Categorical | None,
+    batches: np.ndarray | None,
+    with_genes: bool,
+    seed: int,
 ) -> LabelledCells:
     used = embedded.usable if labels is None else embedded.usable & (labels.codes >= 0)
     if not used.all():
@@ -136,32 +136,11 @@ def _labelled_cells(
     genes, expression, detection = pd.DataFrame(), np.zeros((0, 0)), None
     if with_genes and not modality.is_atac:
         try:
-            genes, expression, detection = _expression(modality.counts, states, seed)
+            genes, expression, detection = signatures(modality.counts, cell_types, states, batches, seed)
         except NoCountsError:
             log.info(f"{modality.name}: no counts beside the embedding, so genes cannot serve as evidence.")
     names = modality.adata.obs_names.to_numpy(object)
     return LabelledCells(names, embedded.points, cell_types, type_names, order, states, genes, expression, detection)
-
-
-def _expression(counts: Counts, states: np.ndarray, seed: int) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-    used = np.flatnonzero(states >= 0)
-    of_each_state = pd.Series(used).groupby(states[used]).head(_SIGNATURE_CELLS)
-    rows = np.union1d(used[bounded_sample(len(used), FITTED_CELLS, seed)], of_each_state)
-    sizes, start = np.bincount(states[rows]), 0
-    totals, detections = np.zeros((2, len(sizes), len(counts.var)))
-    for block in counts.map(per_10k, "Gene signatures", rows):
-        of_entry = np.repeat(states[rows[start : start + block.shape[0]]], np.diff(block.indptr))
-        places = of_entry * block.shape[1] + block.indices
-        np.add.at(totals.ravel(), places, block.data.astype(float))
-        np.add.at(detections.ravel(), places, 1.0)
-        start += block.shape[0]
-    detected = np.flatnonzero(totals.any(axis=0))
-    detection = (detections[:, detected] / sizes[:, None]).astype(np.float32)
-    return (
-        features_of(counts).iloc[detected].reset_index(drop=True),
-        log_expression(totals[:, detected], sizes),
-        detection,
-    )
 
 
 def fit_paired(modality: Modality, partners: np.ndarray, recipe: Recipe, n_types: int) -> PairedCells:

@@ -29,9 +29,13 @@ class ReferenceCells:
     def n_types(self) -> int:
         return int(self.cell_types.max()) + 1
 
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.cell_types)
+
     @property
     def proportions(self) -> np.ndarray:
-        return np.bincount(self.cell_types) / len(self.cell_types)
+        return self.sizes / len(self.cell_types)
 
     @cached_property
     def state_types(self) -> np.ndarray:
@@ -47,7 +51,7 @@ class ReferenceCells:
 
     def masses(self, proportions: np.ndarray) -> np.ndarray:
         """The masses of the cells that give the cell types these proportions."""
-        return (proportions / proportions.sum() / np.bincount(self.cell_types))[self.cell_types]
+        return (proportions / proportions.sum() / self.sizes)[self.cell_types]
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,38 @@
+"""The query's own clusters, as many as its embedding can tell apart."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from .._numerics import find_landmarks, group_means, lengths, moment, nearest
+
+# More pools find rarer cell types, as long as each has enough cells to show the noise.
+_MOST_POOLS, POOL_CELLS = 48, 10
+
+
+def find_groups(embedding: np.ndarray, sample: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The group of each cell, with the largest as 0: k-means pools of the `sample`, merged by Ward's rule.
+
+    A cell counts by its direction from the centre, weighted by its squared distance, since deeper cells lie further
+    out. Cutting pure noise in two explains 2 / pi of the scatter along its longest axis. So two groups are merged
+    unless their difference explains more than that.
+    """
+    centred = embedding - embedding[sample].mean(axis=0)
+    distances = lengths(centred)
+    directions, weights = centred / distances, distances[sample, 0].astype(float) ** 2
+    count = int(np.clip(len(sample) // POOL_CELLS, 1, _MOST_POOLS))
+    pools = find_landmarks(directions[sample], weights, count, rng)
+    by_noise = 2 / np.pi * np.linalg.eigvalsh(moment(directions[sample] - pools.points[pools.member], weights))[-1]
+
+    merged = np.arange(len(pools.points))
+    while merged.any():
+        means, inverse = group_means(pools.points, pools.masses, merged), 1 / np.bincount(merged, pools.masses)
+        explained = cdist(means, means, "sqeuclidean") / np.add.outer(inverse, inverse)
+        np.fill_diagonal(explained, np.inf)
+        if explained.min() > by_noise:
+            break
+        one, other = np.unravel_index(explained.argmin(), explained.shape)
+        merged = np.unique(np.where(merged == other, one, merged), return_inverse=True)[1]
+
+    groups = merged[nearest(directions, pools.points)]
+    groups[sample] = merged[pools.member]
+    return np.argsort(np.argsort(-np.bincount(groups), kind="stable"))[groups]
