@@ -9,23 +9,30 @@ from unittest import mock
 
 import numpy as np
 
-from scwigw._cells import states
+from scwigw._atlas import signatures
+from scwigw._cells import log_expression, states
 from scwigw._coupling import fused
 from scwigw._evidence import weighing
-from scwigw._evidence.genes import naming, novelty, profiles
+from scwigw._evidence.genes import batches, comparison, naming, sorting
 from scwigw._genome import links
 
 Switch = Callable[[], AbstractContextManager]
 
+
+def _set(owner: object, name: str, value: object) -> Switch:
+    return partial(mock.patch.object, owner, name, value)
+
+
 SWITCHES: dict[str, Switch] = {
-    "states inside each cell type": partial(mock.patch.object, states, "_MOST_STATES", 1),
-    "peaks outside genes": partial(mock.patch.object, links, "_DECAY", 1),
-    "the whole sample's profile": partial(
-        mock.patch.object, profiles.Profiles, "location", property(lambda self: np.full(len(self.places), 10.0))
-    ),
-    "the steps on single cells": partial(mock.patch.object, naming, "_CELL_STEPS", 0),
-    "the tempering": partial(mock.patch.object, naming, "tempered", lambda probabilities: probabilities),
-    "the novelty": partial(mock.patch.object, novelty, "novelty_of", np.zeros_like),
-    "the regression on pairs": partial(mock.patch.object, weighing, "combine", lambda by_pairs, *_: by_pairs),
-    "the wIGW term": partial(mock.patch.object, fused, "WEIGHT", 0.0),
+    "states inside each cell type": _set(states, "_MOST_STATES", 1),
+    "denoised signatures": _set(signatures, "denoised", log_expression),
+    "peaks outside genes": _set(links, "_DECAY", 1),
+    "comparing groups with each other": _set(naming, "_ROUNDS", 0),
+    "the first steps on single cells": _set(sorting, "_STEPS", 0),
+    "naming each part anew": _set(batches, "_parts", lambda sizes: (np.zeros(1, int), sizes[:1].argmin(axis=1))),
+    "repeated groupings": _set(batches, "_GROUPINGS", 1),
+    "the tempering": _set(batches, "tempered", lambda probabilities: probabilities),
+    "the novelty": _set(comparison.Comparison, "novelty", lambda _, opened, *_others: np.zeros(len(opened))),
+    "the regression on pairs": _set(weighing, "combine", lambda by_pairs, *_: by_pairs),
+    "the wIGW term": _set(fused, "WEIGHT", 0.0),
 }

@@ -5,6 +5,7 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
+from ._evidence import NOVEL
 from ._inputs import as_labels, joined_cells, require_column
 from ._numerics import refuse_dense
 from ._store import StoredResult, derived_name
@@ -86,7 +87,7 @@ def summary(data: AnnData | MuData, groupby: str | None = None, *, key: str = "w
     stored = StoredResult.of(data, key)
     labels = stored.labels
     groups = labels.array if groupby is None else as_labels(require_column(data, stored.record["target"], groupby))
-    novel = (stored.novelty > 0.5).astype(float).where(stored.novelty.notna())
+    novel = (stored.novelty > NOVEL).astype(float).where(stored.novelty.notna())
     cells = pd.DataFrame({"confidence": stored.confidence, "novel": novel}).groupby(groups, observed=False)
     table = cells.agg(n_cells=("confidence", "size"), confidence=("confidence", "median"), novel=("novel", "mean"))
     table = table.set_axis(pd.Index(table.index.astype(object), name=groupby or "label"))

@@ -3,7 +3,7 @@
 Other packages may use what is imported here, and nothing else.
 """
 
-from .evidence import Evidence
-from .genes import GeneData, Profiles, Scores, score
+from .evidence import NOVEL, Evidence
+from .genes import THIN, GeneData, Peaks, Profiles, Scores, score
 from .pairs import Pairs
 from .weighing import weigh_evidence

@@ -8,6 +8,8 @@ from scipy.special import expit
 
 from .._numerics import Landmarks, nearest
 
+#: A cell whose novelty is above this is called novel.
+NOVEL = 0.5
 _PERMUTATIONS = 99
 # Lower catches more evidence that is only noise; higher keeps more that is weak but real.
 _SIGNIFICANCE = 0.03
@@ -15,7 +17,7 @@ _SIGNIFICANCE = 0.03
 # A higher midpoint finds closer relatives and raises more false alarms.
 _NOVEL_BELOW, _NOVEL_WIDTH = 0.5, 0.045
 # Log odds past this are damped. Lower gives fewer confident mistakes, and fewer confident cells.
-_KNEE = 0.9
+_KNEE = 1.0
 
 
 class Ambiguity(NamedTuple):
@@ -43,19 +45,17 @@ class Evidence:
     firmness: float = 4.0
     #: The kinds of evidence that a test could not tell from noise.
     feeble: tuple[str, ...] = ()
+    #: For each thin cell type, the fraction of the query that got other labels and could be of it.
+    rivalled: np.ndarray | None = None
     #: Set if the labels rest on geometry alone.
     ambiguity: Ambiguity | None = None
-
-
-def novelty_of(match: np.ndarray) -> np.ndarray:
-    """From how well clusters match the reference, where 1 is as well as known ones do."""
-    return expit((_NOVEL_BELOW - match) / _NOVEL_WIDTH).astype(np.float32)
 
 
 def novelty_by_likeness(likeness: np.ndarray, clusters: Landmarks, y: np.ndarray) -> np.ndarray:
     """Of the cells `y`, from their cluster's `likeness` to the reference. The upper quartile stands for known cells."""
     usual = max(float(np.quantile(likeness[clusters.member], 0.75)), 1e-6)
-    return novelty_of(likeness / usual)[nearest(y, clusters.points)]
+    novelty = expit((_NOVEL_BELOW - likeness / usual) / _NOVEL_WIDTH).astype(np.float32)
+    return novelty[nearest(y, clusters.points)]
 
 
 def beats_shuffling(left: np.ndarray, right: np.ndarray, rng: np.random.Generator) -> bool:

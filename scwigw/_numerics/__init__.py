@@ -10,6 +10,7 @@ from .arrays import (
     lengths,
     moment,
     one_hot,
+    orthonormal,
     refuse_dense,
     rms,
     row_sums,
@@ -17,6 +18,7 @@ from .arrays import (
     signed,
     sparse_one_hot,
     uniform,
+    without,
 )
 from .compiling import compiled
 from .discriminant import Discriminant, gaussian_logits, scatter_within, softmax, whitening

@@ -67,3 +67,15 @@ def sparse_one_hot(codes: np.ndarray, count: int) -> sparse.csr_matrix:
 
 def scale_rows(block: sparse.csr_matrix, factors: np.ndarray) -> None:
     block.data *= np.repeat(factors.astype(block.dtype), np.diff(block.indptr))
+
+
+def orthonormal(columns: np.ndarray) -> np.ndarray:
+    """A basis of the space that the columns span, in float32."""
+    variances, directions = np.linalg.eigh(columns.T @ columns)
+    kept = variances > 1e-10 * variances[-1]
+    return (columns @ (directions[:, kept] / np.sqrt(variances[kept]))).astype(np.float32)
+
+
+def without(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The residuals of a regression of the `columns` on an orthonormal `basis`."""
+    return columns - basis @ (basis.T @ columns)

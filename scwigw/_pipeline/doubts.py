@@ -7,16 +7,18 @@ import numpy as np
 from .._atlas import Reference
 from .._coupling import Calls, Coupling
 from .._embed import Modality
-from .._evidence import Evidence
+from .._evidence import NOVEL, THIN, Evidence
 from .._genome import Activity, holds_regions
 from .._inputs import PAIRED_SHARE
-from .._messages import DoubtWarning
+from .._messages import DoubtWarning, listed
 from .inputs import Inputs
 
 _MUCH_DISAGREEMENT = 0.2
 # Fewer novel cells than this share, or this number, are strays and doublets.
 _NOVEL_SHARE, _NOVEL_CELLS = 0.01, 10
 _LOW_CONFIDENCE = 0.5
+# A thin cell type matters if this fraction of the query got other labels and could be of it.
+_RIVALLED = 0.1
 _MOST_SWAPS_NAMED = 6
 PAPER_DOUBT = (
     'preset="paper" takes the orientation from the axes as they come. Its labels are often misnamed, and its '
@@ -34,8 +36,9 @@ def doubts_in_words(evidence: Evidence, calls: Calls, names: np.ndarray) -> list
         )
     if "genes" in evidence.feeble:
         messages.append(
-            "The query's peaks follow the reference's markers no better than chance. Check the genome build of the "
-            "gene coordinates, the quality of the ATAC data, and that the reference has the query's cell types."
+            "No group of the query's cells opens the markers of any cell type of the reference. Check that the "
+            "reference is of the same organ and species, the genome build of the gene coordinates, and the quality of "
+            "the ATAC data."
         )
     if ambiguity and ambiguity.disagreement > _MUCH_DISAGREEMENT:
         pairs = ambiguity.swaps[:_MOST_SWAPS_NAMED] if len(names) else []
@@ -45,9 +48,14 @@ def doubts_in_words(evidence: Evidence, calls: Calls, names: np.ndarray) -> list
             + (f"These cell types could be swapped: {swaps}. " if swaps else "")
             + "Gene coordinates (`genes`) or a few dozen paired cells would settle it."
         )
-    novel = int((novelty > 0.5).sum())
+    novel = int((novelty > NOVEL).sum())
     explained = bool(messages) or "genome" in evidence.feeble
-    if not explained and novel >= max(_NOVEL_SHARE * len(novelty), _NOVEL_CELLS):
+    if not explained and novel > len(novelty) / 2:
+        messages.append(
+            f"Most cells ({novel / len(novelty):.0%}) resemble nothing in the reference, and got a low confidence. It "
+            "may be of another organ, or lack the sample's main cell type, such as a tumour. Bring one that has them."
+        )
+    elif not explained and novel >= max(_NOVEL_SHARE * len(novelty), _NOVEL_CELLS):
         messages.append(
             f"{novel:,} cells ({novel / len(novelty):.0%}) resemble nothing in the reference, and got a low "
             "confidence. They may be a cell type that it lacks: find them by their novelty, and look at their markers."
@@ -56,6 +64,12 @@ def doubts_in_words(evidence: Evidence, calls: Calls, names: np.ndarray) -> list
         messages.append(
             f"{low:.0%} of the cells have a confidence below {_LOW_CONFIDENCE}; do not rely on their labels. "
             "Use coarser cell types, or bring more evidence."
+        )
+    if not explained and len(names) and evidence.rivalled is not None and evidence.rivalled.max() >= _RIVALLED:
+        thin = np.argsort(-evidence.rivalled, kind="stable")[: np.count_nonzero(evidence.rivalled >= _RIVALLED)]
+        messages.append(
+            f"The reference has too few cells ({THIN} at most) of {listed(names[thin])} to tell such cells from their "
+            "relatives, so the relatives' labels got a lower confidence. Add cells, or merge the related types."
         )
     return messages
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from .._atlas import EmbeddedQuery, LabelledCells
 from .._embed import Modality, Recipe
-from .._evidence import GeneData, Profiles, Scores, score
+from .._evidence import GeneData, Peaks, Profiles, Scores, score
 from .._genome import Activity
-from .._numerics import FITTED_CELLS, Panels, SparseRows, bounded_sample, in_parallel, rms
+from .._numerics import FITTED_CELLS, Panels, SparseRows, bounded_sample, in_parallel
 
-# A batch this large gets an LSI of its own too, since batch effects take up axes of the shared one.
+# A batch this large gets an LSI of its own, since batch effects take up axes of the shared one.
 _OWN_EMBEDDING = 500
 # With this many counts in its usual peak, a batch's empty peaks were called in other batches only.
 _WELL_COVERED = 10
@@ -27,23 +27,25 @@ def score_batches(
         embedding = query.cells.embedding[rows if len(groups) > 1 else slice(None)]
         if len(groups) > 1 and len(rows) >= _OWN_EMBEDDING and modality.use_rep is None:
             counts, n_comps = replace(modality.counts, kept=used[rows]), embedding.shape[1]
-            own = Recipe(n_comps, seed).fit(counts, peaks=modality.peaks, n_types=0)[1].points
-            embedding = np.hstack([own, embedding / rms(embedding - embedding.mean(axis=0))])
+            embedding = Recipe(n_comps, seed).fit(counts, peaks=modality.peaks, n_types=0)[1].points
         sample = bounded_sample(len(rows), FITTED_CELLS, seed)
-        yield GeneData(rows, sample, embedding, *_score(activity, cells, used[rows], sample, len(groups) > 1))
+        yield GeneData(
+            rows, sample, embedding, cells.expression, *_score(activity, cells, used[rows], sample, len(groups) > 1)
+        )
 
 
 def _score(
     activity: Activity, cells: LabelledCells, rows: np.ndarray, sample: np.ndarray, among_batches: bool
-) -> tuple[Profiles, SparseRows, Scores]:
+) -> tuple[Peaks, Profiles, SparseRows, Scores]:
     values = activity.read(rows[sample])
     totals = values.column_sums()
     if not (totals @ activity.links.weights).any():
         raise ValueError("No query cell has counts in any linked gene; check `genes`, or pass prior=None.")
     # Closed peaks count, unless they are other batches' peaks.
     foreign = among_batches and totals[totals > 0].mean() > _WELL_COVERED
-    profiles = Profiles.fit(cells.expression, *activity.links, totals, (totals > 0) | (not foreign))
+    peaks = Peaks.of(*activity.links, totals, (totals > 0) | (not foreign))
+    profiles = Profiles.fit(cells.expression, peaks)
     scored = partial(score, Panels.of(profiles.loadings))
     whole = len(sample) == len(rows)
     parts, order = (list(in_parallel(scored, values.blocks)), sample) if whole else activity.map(scored, rows)
-    return profiles, values, Scores(*(np.concatenate(part)[order] for part in zip(*parts, strict=True)))
+    return peaks, profiles, values, Scores(*(np.concatenate(part)[order] for part in zip(*parts, strict=True)))

@@ -11,7 +11,7 @@ from mudata import MuData
 
 from .._atlas import LabelledCells, Reference
 from .._coupling import Calls, Coupling
-from .._evidence import Evidence
+from .._evidence import NOVEL, Evidence
 from .._inputs import PAIRED_SHARE, as_labels, find_column
 from .._messages import log
 from .._store import Alignment, label_scores, pair_scores
@@ -113,7 +113,7 @@ def diagnostics(coupling: Coupling, evidence: Evidence | None) -> dict[str, Any]
     if evidence is None:
         return found
     disagreement = evidence.ambiguity.disagreement if evidence.ambiguity else 0.0
-    return found | {"disagreement": disagreement, "unfamiliar": float((evidence.novelty > 0.5).mean())}
+    return found | {"disagreement": disagreement, "unfamiliar": float((evidence.novelty > NOVEL).mean())}
 
 
 def automatic_scores(data: AnnData | MuData, result: Alignment) -> dict[str, Any]:

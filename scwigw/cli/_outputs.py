@@ -52,7 +52,8 @@ class Outputs:
             report.write_text(page, encoding="utf-8")
         done = f"Labelled {stored.query.n_obs:,} cells. Open {self.folder / 'report.html'}."
         if verdict.level == "bad":
-            warnings.warn(f"{done} {verdict.headline}: too many have a low confidence.", DoubtWarning, stacklevel=1)
+            cause = "see the warning above" if len(stored.record["warnings"]) else "too many have a low confidence"
+            warnings.warn(f"{done} {verdict.headline}: {cause}.", DoubtWarning, stacklevel=1)
         else:
             log.info(f"{done} {verdict.headline}.")
 

@@ -1,4 +1,5 @@
-"""Evidence from genes."""
+"""Evidence from genes: the peaks near a cell type's markers are open in its ATAC cells."""
 
-from .naming import GeneData, gene_evidence
-from .profiles import Profiles, Scores, score
+from .batches import GeneData, gene_evidence
+from .profiles import Peaks, Profiles, Scores, score
+from .thin import THIN

@@ -1,0 +1,50 @@
+"""Simulated deep cells on real peak sets, against real references."""
+
+import numpy as np
+import pytest
+
+from benchmarks.organ_cells import ORGANS
+from scwigw import pl, tl
+from scwigw._store import StoredResult
+
+from ..helpers import joined
+
+pytestmark = pytest.mark.usefixtures("real_data")
+
+
+@pytest.fixture(scope="module")
+def pancreas(real_data):
+    return ORGANS["pancreas"].case(0)
+
+
+def labelled(case, rna=None, cells=slice(None, None, 2)):
+    mdata = joined(case.mdata["rna"] if rna is None else rna, case.mdata["atac"][cells])
+    tl.align(mdata, **case.options)
+    obs = mdata["atac"].obs
+    right = ORGANS["pancreas"].is_right(obs["cell_type"].to_numpy(str), obs["wigw_label"].to_numpy(str))
+    return obs.assign(right=right), pl.judge(StoredResult.of(mdata, "wigw")), " ".join(mdata.uns["wigw"]["warnings"])
+
+
+def test_a_fitting_reference_gives_each_cluster_one_label_and_no_warning(pancreas):
+    obs, verdict, said = labelled(pancreas)
+    assert obs["right"].groupby(obs["cell_type"]).mean().min() > 0.98
+    assert (obs["wigw_confidence"] >= 0.9).mean() > 0.7
+    assert (verdict.level, said) == ("good", "")
+
+
+def test_a_reference_of_another_organ_is_not_relied_on(pancreas):
+    obs, verdict, said = labelled(pancreas, ORGANS["blood"].rna())
+    assert (obs["wigw_confidence"] >= 0.5).mean() < 0.05
+    assert verdict.level == "bad"
+    assert "organ" in said
+
+
+def test_a_missing_type_that_most_cells_are_of_is_not_the_norm(pancreas):
+    rna, acinar = pancreas.mdata["rna"], pancreas.truth == "Acinar"
+    cells = np.flatnonzero(acinar | (np.arange(len(acinar)) % 8 == 0))
+    obs, _, said = labelled(pancreas, rna[rna.obs["cell_type"] != "acinar"], cells)
+    new = obs["cell_type"] == "Acinar"
+    assert new.mean() > 0.5
+    assert (obs["wigw_novelty"][new] > 0.5).mean() > 0.95
+    assert obs["right"][~new].mean() > 0.85
+    assert "Most cells" in said
