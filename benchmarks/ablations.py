@@ -13,7 +13,7 @@ from scwigw._atlas import signatures
 from scwigw._cells import log_expression, states
 from scwigw._coupling import fused
 from scwigw._evidence import weighing
-from scwigw._evidence.genes import batches, comparison, naming, sorting
+from scwigw._evidence.genes import batches, comparison, sorting
 from scwigw._genome import links
 
 Switch = Callable[[], AbstractContextManager]
@@ -27,7 +27,7 @@ SWITCHES: dict[str, Switch] = {
     "states inside each cell type": _set(states, "_MOST_STATES", 1),
     "denoised signatures": _set(signatures, "denoised", log_expression),
     "peaks outside genes": _set(links, "_DECAY", 1),
-    "comparing groups with each other": _set(naming, "_ROUNDS", 0),
+    "emphasis on the strongest genes": partial(mock.patch.multiple, comparison, _EMPHASIS=1, _MARKER_EMPHASIS=1),
     "the first steps on single cells": _set(sorting, "_STEPS", 0),
     "naming each part anew": _set(batches, "_parts", lambda sizes: (np.zeros(1, int), sizes[:1].argmin(axis=1))),
     "repeated groupings": _set(batches, "_GROUPINGS", 1),

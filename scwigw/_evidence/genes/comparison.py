@@ -9,9 +9,8 @@ from scipy.special import expit
 
 from ..._numerics import cosines, lengths, orthonormal, spans, without
 
-# The match at which a group is as likely new as not: against the other groups, against the genome, and as a fraction of
-# the sample's median. Higher ones find closer relatives, and raise more false alarms.
-_LEAST_CONTRAST, _LEAST_ABSOLUTE, _LEAST_RELATIVE = 0.08, 0.07, 1 / 3
+#: The match at which a group is as likely new as not. Higher finds closer relatives, and raises more false alarms.
+LEAST_MATCH = 0.075
 # The odds of being known grow with the match to this power.
 _STEEPNESS = 10
 # Between groups, openings and markers are raised to these powers. Higher ones let the strongest genes tell relatives
@@ -28,17 +27,16 @@ class Comparison(NamedTuple):
     #: What is subtracted from openings, and a basis of what is then regressed out.
     centre: np.ndarray
     nuisance: np.ndarray
-    least_match: float
     emphasis: float
 
     @classmethod
     def between_groups(cls, fold_changes: np.ndarray, centre: np.ndarray) -> Comparison:
         markers, constant = np.maximum(fold_changes, 0) ** _MARKER_EMPHASIS, orthonormal(np.ones((len(centre), 1)))
-        return cls(without(constant, markers.T).T, centre, constant, _LEAST_CONTRAST, _EMPHASIS)
+        return cls(without(constant, markers.T).T, centre, constant, _EMPHASIS)
 
     @classmethod
     def against_genome(cls, fold_changes: np.ndarray, baseline: np.ndarray, nuisance: np.ndarray) -> Comparison:
-        return cls(without(nuisance, np.maximum(fold_changes, 0).T).T, -baseline, nuisance, _LEAST_ABSOLUTE, 1)
+        return cls(without(nuisance, np.maximum(fold_changes, 0).T).T, -baseline, nuisance, 1)
 
     def departures(self, opened: np.ndarray) -> np.ndarray:
         return without(self.nuisance, (opened - self.centre).T).T
@@ -62,7 +60,7 @@ class Comparison(NamedTuple):
         fits = np.maximum(self.fits(opened) / np.sqrt(signal), 1e-6)
         best = fits.max(axis=1)
         # Unrelated genes reach a correlation of three standard errors by chance.
-        least = max(self.least_match, _LEAST_RELATIVE * np.median(best), 3 / np.sqrt(len(self.centre)))
+        least = max(LEAST_MATCH, 3 / np.sqrt(len(self.centre)))
         match = best**2 / fits.max(axis=0)[fits.argmax(axis=1)]
         return expit(_STEEPNESS * np.log(least / match))
 

@@ -7,12 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics import orthonormal, softmax
-from .comparison import Comparison
+from .comparison import LEAST_MATCH, Comparison
 from .opening import Openings
 
 # A state's log odds in a group are at first this times its fit over the best. More keeps rare types from starting.
 _SHARPNESS = 5
-_ROUNDS = 3
 
 
 class Naming(NamedTuple):
@@ -46,23 +45,24 @@ class Naming(NamedTuple):
         # Highly expressed genes, and those among many peaks, are open in any cell type.
         always = np.column_stack([np.ones(len(level)), level, level**2, openings.norms, openings.norms * level])
         between = genome = Comparison.against_genome(fold_changes, openings.baseline, orthonormal(always))
-        for _ in range(_ROUNDS if len(sizes) > 1 else 0):
+        first = genome.fits(opened)
+        types = state_types[first.argmax(axis=1)]
+        of_its_type = np.bincount(types, sizes)[types]
+        if len(sizes) > 1:
             # Both sides are centred on the groups. Each type counts by the root of its cells, so none is the norm.
-            fits = between.fits(opened)
-            weights = sizes / np.sqrt(_of_same_type(sizes, fits, state_types))
+            weights = sizes / np.sqrt(of_its_type)
             weights = (weights / weights.sum()).astype(np.float32)
-            centred = fold_changes - weights @ first_mixes(fits) @ fold_changes
+            centred = fold_changes - weights @ first_mixes(first) @ fold_changes
             between = Comparison.between_groups(centred, weights @ opened)
 
         both, groups = (genome, between), np.arange(len(sizes))
         fits = np.stack([each.fits(opened) for each in both])
-        margins = fits.max(axis=2) - [[each.least_match] for each in both]
-        most = _of_same_type(sizes, fits[0], state_types) > sizes.sum() / 2
+        margins = fits.max(axis=2) - LEAST_MATCH
         # The genome tells lineages apart and little else, so it has to fit twice as well.
         better = margins[0] > np.maximum(2 * margins[1], 0)
         # If another group clearly is of that type, most cells are of a relative that the reference lacks.
         unclaimed = 2 * fits[0].max(axis=1) > fits[1].max(axis=0)[fits[0].argmax(axis=1)]
-        chosen = np.where(most & better & unclaimed, 0, 1)
+        chosen = np.where((of_its_type > sizes.sum() / 2) & better & unclaimed, 0, 1)
         novelty = np.stack([each.novelty(opened, half - opened, rng) for each in both])
         return cls(fits[chosen, groups], novelty[chosen, groups], both, chosen)
 
@@ -75,12 +75,6 @@ class Naming(NamedTuple):
             parts = self.chosen[groups] == choice
             named[parts] = self.comparisons[choice].resampled(opened[parts], state_types, rng)
         return named
-
-
-def _of_same_type(sizes: np.ndarray, fits: np.ndarray, state_types: np.ndarray) -> np.ndarray:
-    """For each group, the cells of all groups that fit the same type best."""
-    types = state_types[fits.argmax(axis=1)]
-    return np.bincount(types, sizes)[types]
 
 
 def first_mixes(fits: np.ndarray) -> np.ndarray:

@@ -10,9 +10,8 @@ from scipy import sparse
 from ..._numerics import PANEL, SparseRows, orthonormal, row_sums, spans, without
 from .profiles import Peaks
 
-# A gene whose links have the first norm is given half the variance of others, and below the second it is left out.
-# Lower ones give more say to genes that have only distant peaks.
-_WEAK_LINKS, _NO_LINKS = 0.3, 0.05
+# A gene whose links have this norm is given half the variance of others. Lower gives more say to distant peaks.
+_WEAK_LINKS = 0.3
 
 
 class Openings(NamedTuple):
@@ -34,7 +33,7 @@ class Openings(NamedTuple):
     @classmethod
     def fit(cls, values: SparseRows, peaks: Peaks) -> Openings:
         norms = np.sqrt(row_sums(peaks.links.T.power(2)))
-        genes = np.flatnonzero(norms > _NO_LINKS)
+        genes = np.flatnonzero(norms)
         links = (peaks.links[:, genes] @ sparse.diags(1 / np.hypot(norms[genes], _WEAK_LINKS))).astype(np.float32)
         baseline = links.T @ without(orthonormal(peaks.nuisance), peaks.log_frequency.astype(np.float32))
         nuisance = orthonormal(np.column_stack([peaks.nuisance, peaks.log_frequency]))

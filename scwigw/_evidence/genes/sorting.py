@@ -22,8 +22,6 @@ _SLOPE = 0.33
 _STEPS = 2
 # A group is one clear cluster if each cell that is put in a second state costs it this much log likelihood.
 _CLEAR = 0.1
-# The fraction of cells that lie among those of another state in the embedding.
-_STRAYS = 0.002
 
 
 class Cells(NamedTuple):
@@ -62,8 +60,7 @@ class Sorter(NamedTuple):
 
     def __call__(self, cells: Cells, own: np.ndarray | np.float32 = np.float32(0)) -> np.ndarray:  # noqa: B008
         """State memberships. `own` is the one that the cells were fitted with."""
-        by_embedding = self.discriminant(cells.points, own) + _STRAYS / len(self.means)
-        return softmax(np.log(by_embedding) + self.log_ratios(cells))
+        return softmax(np.log(self.discriminant(cells.points, own)) + self.log_ratios(cells))
 
 
 def sort_cells(cells: Cells, places: np.ndarray, fits: np.ndarray) -> tuple[Sorter, np.ndarray]:
