@@ -12,7 +12,7 @@ from ..._numerics import cosines, lengths, orthonormal, spans, without
 #: The match at which a group is as likely new as not. Higher finds closer relatives, and raises more false alarms.
 LEAST_MATCH = 0.075
 # The odds of being known grow with the match to this power.
-_STEEPNESS = 10
+_STEEPNESS = 16
 # Between groups, openings and markers are raised to these powers. Higher ones let the strongest genes tell relatives
 # apart, and let noise through.
 _EMPHASIS, _MARKER_EMPHASIS = 1.5, 2

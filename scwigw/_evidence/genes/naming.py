@@ -10,8 +10,8 @@ from ..._numerics import orthonormal, softmax
 from .comparison import LEAST_MATCH, Comparison
 from .opening import Openings
 
-# A state's log odds in a group are at first this times its fit over the best. More keeps rare types from starting.
-_SHARPNESS = 5
+# The reference is centred on the states that the groups fit, which changes the fits. Near ties are shared.
+_ROUNDS, _SHARPNESS = 3, 20
 
 
 class Naming(NamedTuple):
@@ -45,15 +45,14 @@ class Naming(NamedTuple):
         # Highly expressed genes, and those among many peaks, are open in any cell type.
         always = np.column_stack([np.ones(len(level)), level, level**2, openings.norms, openings.norms * level])
         between = genome = Comparison.against_genome(fold_changes, openings.baseline, orthonormal(always))
-        first = genome.fits(opened)
-        types = state_types[first.argmax(axis=1)]
+        types = state_types[genome.fits(opened).argmax(axis=1)]
         of_its_type = np.bincount(types, sizes)[types]
-        if len(sizes) > 1:
-            # Both sides are centred on the groups. Each type counts by the root of its cells, so none is the norm.
-            weights = sizes / np.sqrt(of_its_type)
-            weights = (weights / weights.sum()).astype(np.float32)
-            centred = fold_changes - weights @ first_mixes(first) @ fold_changes
-            between = Comparison.between_groups(centred, weights @ opened)
+        # Both sides are centred on the groups. Each type counts by the root of its cells, so none is the norm.
+        weights = (sizes / np.sqrt(of_its_type)).astype(np.float32)
+        weights /= weights.sum()
+        for _ in range(_ROUNDS if len(sizes) > 1 else 0):
+            centre = weights @ mixes(between.fits(opened), _SHARPNESS) @ fold_changes
+            between = Comparison.between_groups(fold_changes - centre, weights @ opened)
 
         both, groups = (genome, between), np.arange(len(sizes))
         fits = np.stack([each.fits(opened) for each in both])
@@ -62,9 +61,12 @@ class Naming(NamedTuple):
         better = margins[0] > np.maximum(2 * margins[1], 0)
         # If another group clearly is of that type, most cells are of a relative that the reference lacks.
         unclaimed = 2 * fits[0].max(axis=1) > fits[1].max(axis=0)[fits[0].argmax(axis=1)]
-        chosen = np.where((of_its_type > sizes.sum() / 2) & better & unclaimed, 0, 1)
-        novelty = np.stack([each.novelty(opened, half - opened, rng) for each in both])
-        return cls(fits[chosen, groups], novelty[chosen, groups], both, chosen)
+        by_genome = (of_its_type > sizes.sum() / 2) & better & unclaimed
+        novelty = np.where(by_genome, *(each.novelty(opened, half - opened, rng) for each in both))
+        # Where both find the same type, the other groups still tell its relatives apart better.
+        agreed = (state_types[fits[1].argmax(axis=1)] == types) & (margins[1] > 0)
+        chosen = np.where(by_genome & ~agreed, 0, 1)
+        return cls(fits[chosen, groups], novelty, both, chosen)
 
     def of_parts(
         self, opened: np.ndarray, groups: np.ndarray, state_types: np.ndarray, rng: np.random.Generator
@@ -77,6 +79,6 @@ class Naming(NamedTuple):
         return named
 
 
-def first_mixes(fits: np.ndarray) -> np.ndarray:
-    """Groups by states: a first guess of what each group holds."""
-    return softmax(_SHARPNESS * fits / np.maximum(np.abs(fits).max(axis=1, keepdims=True), 1e-12))
+def mixes(fits: np.ndarray, sharpness: float) -> np.ndarray:
+    """Groups by states: shares whose log odds are `sharpness` times each fit over the group's best."""
+    return softmax(sharpness * fits / np.maximum(np.abs(fits).max(axis=1, keepdims=True), 1e-12))

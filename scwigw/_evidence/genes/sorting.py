@@ -13,11 +13,13 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
 from ..._numerics import Discriminant, group_means, one_hot, softmax
-from .naming import first_mixes
+from .naming import mixes as mixes_of
 from .profiles import Scores
 
 # Accessibility follows expression with about this slope, in real and in simulated tissues.
 _SLOPE = 0.33
+# The sharpness of the first guess of each group's states. More keeps rare types from starting.
+_START = 6
 # More steps bring out rare cell types, and also let noise split common ones.
 _STEPS = 2
 # A group is one clear cluster if each cell that is put in a second state costs it this much log likelihood.
@@ -66,7 +68,7 @@ class Sorter(NamedTuple):
 def sort_cells(cells: Cells, places: np.ndarray, fits: np.ndarray) -> tuple[Sorter, np.ndarray]:
     """Expectation-maximisation from the groups' `fits` to the states; also the cells' memberships."""
     groups = cells.groups
-    membership = first_mixes(fits)[groups]
+    membership = mixes_of(fits, _START)[groups]
     # At first the sample is one group, so that each group's mean tells its mix too.
     whole = cells._replace(groups=np.zeros_like(groups))
     for _ in range(_STEPS):
