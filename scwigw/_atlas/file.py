@@ -11,7 +11,8 @@ import pandas as pd
 from anndata.io import read_elem, write_elem
 
 from .._embed import Embedder, Projection
-from .._store import atomic, open_hdf5
+from .._inputs import atomic
+from .._store import open_hdf5
 from .migration import cells_of_format_1
 from .reference import LabelledCells, PairedCells, Reference
 

@@ -22,3 +22,4 @@ from .modalities import (
 )
 from .options import check_choice, check_key
 from .tables import FRAGMENTS, IN_PEAKS, column_named, plain, read_cells, read_lines, whole_numbers, with_header
+from .writing import atomic

@@ -12,9 +12,9 @@ import h5py
 import pandas as pd
 from mudata import MuData
 
-from .._inputs import as_labels
+from .._inputs import as_labels, atomic
 from .._messages import DoubtWarning, log
-from .._store import StoredResult, atomic
+from .._store import StoredResult
 from ..io import write_labels
 from ..pl import judge, render_report
 

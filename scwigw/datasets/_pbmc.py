@@ -14,7 +14,7 @@ _FILES = ("pbmc_unsorted_10k_filtered_feature_bc_matrix.h5", "pbmc_unsorted_10k_
 def pbmc_multiome(cache_dir: str | PathLike[str] | None = None, *, base_url: str = _URL) -> MuData:
     """10x Genomics' multiome of 12,016 unsorted PBMCs (CC BY 4.0): raw counts, without labels.
 
-    It is downloaded once. No checksum is known for the files, so they are checked only by being read.
+    It is downloaded once. No checksum is known for the files, so only their kind and length are checked.
 
     Parameters
     ----------

@@ -16,7 +16,8 @@ from matplotlib.figure import Figure
 from mudata import MuData
 
 from .. import get
-from .._store import SCORE_NAMES, StoredResult, atomic
+from .._inputs import atomic
+from .._store import SCORE_NAMES, StoredResult
 from ._canvas import legend_width, list_height, stacked_height, text_width
 from ._cells import confidence, proportions
 from ._embedding import embedding

@@ -1,6 +1,7 @@
 """Downloads, from a server on the loopback address alone."""
 
 import gzip
+import os
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
@@ -8,6 +9,7 @@ import anndata
 import pytest
 
 import scwigw
+from scwigw._inputs import downloads
 
 from ..helpers import accuracy, gene_table
 
@@ -21,23 +23,30 @@ def served(monkeypatch, tmp_path):
         def do_GET(self):
             asked.append(self.path)
             body = files.get(self.path.rpartition("/")[2], b"")
-            self.send_response(200 if body else 404)
-            self.send_header("Content-Length", str(len(body)))
+            # A list holds one (status, body, stated length) for each request.
+            status, body, length = body.pop(0) if isinstance(body, list) else (200 if body else 404, body, None)
+            self.send_response(status)
+            self.send_header("Content-Length", str(length or len(body)))
             self.end_headers()
             self.wfile.write(body)
+
+        def log_message(self, *_):
+            pass
 
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         url = f"http://127.0.0.1:{server.server_port}"
         for name, value in {"SCWIGW_CACHE": str(tmp_path), "SCWIGW_GENCODE_URL": url, "no_proxy": "127.0.0.1"}.items():
             monkeypatch.setenv(name, value)
+        monkeypatch.setenv("SCWIGW_LIBRARY_URL", url)
+        monkeypatch.setattr(downloads, "_PAUSES", (0, 0, 0))
         yield url, files, asked
         server.shutdown()
 
 
 def test_a_genome_build_is_fetched_once(served, mdata):
     _, files, asked = served
-    with pytest.raises(ConnectionError, match=r"offline.*GTF or BED"):
+    with pytest.raises(ConnectionError, match=r"404 Not Found.*offline.*GTF or BED"):
         scwigw.tl.align(mdata, genes="hg38")
     lines = (
         f'{gene.chrom}\tsimulated\tgene\t{gene.start + 1}\t{gene.end}\t.\t+\t.\tgene_name "{gene.name}";\n'
@@ -66,3 +75,47 @@ def test_a_changed_file_is_refused(served, tmp_path):
     with pytest.raises(ValueError, match="checksum"):
         scwigw.datasets.blood_and_marrow(base_url=url)
     assert not list(tmp_path.iterdir())
+
+
+WHOLE = gzip.compress(bytes(range(256)) * 50)
+
+
+@pytest.mark.parametrize(
+    "mishap",
+    [
+        (503, b"busy", None),
+        (200, WHOLE[:40], len(WHOLE)),
+        (200, WHOLE[:40], None),
+        (200, b"\n<html>Please sign in</html>", None),
+    ],
+    ids=["server error", "dropped connection", "cut-off file", "login page"],
+)
+def test_a_mishap_is_tried_again_and_never_kept(served, tmp_path, mishap):
+    url, files, _ = served
+    files["genes.gz"] = [mishap] * 5 + [(200, WHOLE, None)]
+    with pytest.raises((ConnectionError, ValueError), match=r"Could not download .*/genes.gz: .*save it as .*genes.gz"):
+        downloads.download(f"{url}/genes.gz", None, None, "give up")
+    assert not list(tmp_path.iterdir())
+    assert downloads.download(f"{url}/genes.gz", None, None, "give up").read_bytes() == WHOLE
+
+
+def test_a_page_in_the_cache_is_replaced_quietly_by_a_file_that_colleagues_can_read(served, tmp_path, capsys, caplog):
+    url, files, _ = served
+    files["genes.gz"] = WHOLE
+    (tmp_path / "genes.gz").write_text("<html>Please sign in</html>")
+    scwigw.settings.quiet, mask = True, os.umask(0o022)
+    try:
+        path = downloads.download(f"{url}/genes.gz", None, None, "give up")
+    finally:
+        os.umask(mask)
+    assert path.read_bytes() == WHOLE
+    assert path.stat().st_mode & 0o044 == 0o044
+    assert capsys.readouterr().err + caplog.text == ""
+
+
+def test_gits_id_of_a_file_serves_as_its_checksum(served):
+    url, files, _ = served
+    files["hello"] = b"hello\n"
+    assert downloads.download(f"{url}/hello", "ce013625030ba8dba906f756967f9e9ca394464a", None, "give up").is_file()
+    with pytest.raises(ValueError, match="checksum"):
+        downloads.download(f"{url}/hello", "0" * 40, None, "give up")
