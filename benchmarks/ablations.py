@@ -29,7 +29,7 @@ SWITCHES: dict[str, Switch] = {
     "peaks outside genes": _set(links, "_DECAY", 1),
     "emphasis on the strongest genes": partial(mock.patch.multiple, comparison, _EMPHASIS=1, _MARKER_EMPHASIS=1),
     "the first steps on single cells": _set(sorting, "_STEPS", 0),
-    "naming each part anew": _set(batches, "_parts", lambda sizes: (np.zeros(1, int), sizes[:1].argmin(axis=1))),
+    "naming each part anew": _set(batches, "reliability", np.zeros_like),
     "repeated groupings": _set(batches, "_GROUPINGS", 1),
     "the tempering": _set(batches, "tempered", lambda probabilities: probabilities),
     "the novelty": _set(comparison.Comparison, "novelty", lambda _, opened, *_others: np.zeros(len(opened))),

@@ -97,6 +97,14 @@ def side_by_side(means: pd.DataFrame, methods: Iterable[str], names: Iterable[st
     return texts.unstack().reindex(index=list(methods), columns=list(names)).dropna(how="all")
 
 
+def confident_and_wrong(scored: pd.DataFrame) -> pd.Series:
+    return (
+        scored.xs("marrow", level="case")["confident and wrong"]
+        .map("{:.1%}".format)
+        .rename("marrow: confident and wrong")
+    )
+
+
 def reliability(cells: pd.DataFrame) -> Figure:
     figure = Figure((9, 4.2), layout="constrained")
     ours = cells[(cells["method"] == "scwigw") & cells["case"].isin([*cases.WITH_GENES, *list(cases.WITH_PAIRS)[:2]])]
@@ -116,12 +124,12 @@ def reliability(cells: pd.DataFrame) -> Figure:
 def jobs(seeds: int, with_tools: bool) -> list[tuple[str, str, int]]:
     embedded = [name for name in cases.WITH_PAIRS if "genes" not in name]
     ablations = [f"without {name}" for name in SWITCHES] + list(OPTIONS)[1:]
-    runs = [("scwigw", name) for name in CASES] + [(method, name) for method in ablations for name in ABLATED]
+    runs = [("scwigw", name) for name in CASES]
     runs += [(REGRESSION, name) for name in embedded] + [(PAPER, name) for name in cases.WITHOUT_EVIDENCE]
-    once = []
+    once = [(method, name) for method in ablations for name in ABLATED]
     if with_tools:
         runs += [(tool, name) for tool in TOOLS[1:] for name in cases.WITH_GENES]
-        once = [("GLUE", "marrow"), *(("moscot", name) for name in [*embedded[2:], *cases.WITHOUT_EVIDENCE])]
+        once += [("GLUE", "marrow"), *(("moscot", name) for name in [*embedded[2:], *cases.WITHOUT_EVIDENCE])]
     return [(*each, 0) for each in once] + [(*each, seed) for each in runs for seed in range(seeds)]
 
 
@@ -135,7 +143,7 @@ def main() -> None:
     runs = pd.DataFrame({key: scores(group) for key, group in cells.groupby(["method", "case", "seed"])}).T
     means = runs.groupby(level=[0, 1]).mean().rename_axis(["method", "case"])
     ours, marrow = means.loc["scwigw"].map("{:.2f}".format), means.xs("marrow", level="case")
-    wrong = marrow["confident and wrong"].map("{:.1%}".format).rename("marrow: confident and wrong")
+    wrong, first = confident_and_wrong(means), runs.xs(0, level=2).rename_axis(["method", "case"])
     ablated = ["scwigw", *dict.fromkeys(job[0] for job in work if job[0].startswith("without"))]
     tables = {
         "unpaired": side_by_side(means, ["scwigw", *TOOLS], cases.WITH_GENES).join([wrong, marrow["seconds"].round()]),
@@ -146,7 +154,7 @@ def main() -> None:
         "confidence": ours.loc[
             [*cases.WITH_GENES, *cases.WITH_PAIRS, *cases.WITHOUT_EVIDENCE], ours.columns.str.match("c")
         ],
-        "ablations": side_by_side(means, ablated, ABLATED).join(wrong),
+        "ablations": side_by_side(first, ablated, ABLATED).join(confident_and_wrong(first)),
     }
     for name, table in tables.items():
         publish(table, options.out / f"{name}.md")

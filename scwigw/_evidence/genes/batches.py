@@ -8,7 +8,7 @@ import numpy as np
 from ..._cells import POOL_CELLS, QueryCells, ReferenceCells, Scaling, find_groups
 from ..._numerics import PANEL, Discriminant, SparseRows, in_chunks, one_hot
 from ..evidence import NOVEL, Evidence, tempered
-from .naming import Naming
+from .naming import Naming, reliability
 from .opening import Openings
 from .profiles import Peaks, Profiles, Scores
 from .sorting import Cells, sort_cells
@@ -90,8 +90,9 @@ def _of_one_grouping(
 
     # Sorting tells cells apart. What they are is decided for each part of a group as a whole, with its doubt.
     group, state = _parts(members.T @ fitted)
-    opened = openings(members[:, group] * fitted[:, state])
-    renaming = naming.of_parts(opened, group, types, rng) - one_hot(state, len(types))
+    parts = members[:, group] * fitted[:, state]
+    renaming = naming.of_parts(openings(parts), group, types, rng) - one_hot(state, len(types))
+    renaming *= reliability(genes.scores.depth[sample] @ parts)[:, None]
     clear = sorter.mixes.max(axis=1) > 0.99
     rivals = thin_rivals(genes.log_expression, reference, found=types[sorter.mixes[clear].argmax(axis=1)])
     # A type seen in n cells keeps the chance 1 / (n + 2) of having a state that was not seen (Laplace's rule).

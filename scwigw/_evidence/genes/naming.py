@@ -12,6 +12,8 @@ from .opening import Openings
 
 # The reference is centred on the states that the groups fit, which changes the fits. Near ties are shared.
 _ROUNDS, _SHARPNESS = 3, 20
+# With this many open peaks in all, the name of a set of cells is worth as much as the cells' own scores.
+_HALF_RELIABLE = 5000
 
 
 class Naming(NamedTuple):
@@ -79,6 +81,11 @@ class Naming(NamedTuple):
         return named
 
 
-def mixes(fits: np.ndarray, sharpness: float) -> np.ndarray:
+def reliability(depths: np.ndarray) -> np.ndarray:
+    """From 0 to 1: how far to go by the names of sets of cells with these total depths."""
+    return (depths / (depths + _HALF_RELIABLE)).astype(np.float32)
+
+
+def mixes(fits: np.ndarray, sharpness: np.ndarray | float) -> np.ndarray:
     """Groups by states: shares whose log odds are `sharpness` times each fit over the group's best."""
     return softmax(sharpness * fits / np.maximum(np.abs(fits).max(axis=1, keepdims=True), 1e-12))

@@ -14,6 +14,7 @@ from scipy.special import logsumexp
 
 from ..._numerics import Discriminant, group_means, one_hot, softmax
 from .naming import mixes as mixes_of
+from .naming import reliability
 from .profiles import Scores
 
 # Accessibility follows expression with about this slope, in real and in simulated tissues.
@@ -68,7 +69,8 @@ class Sorter(NamedTuple):
 def sort_cells(cells: Cells, places: np.ndarray, fits: np.ndarray) -> tuple[Sorter, np.ndarray]:
     """Expectation-maximisation from the groups' `fits` to the states; also the cells' memberships."""
     groups = cells.groups
-    membership = mixes_of(fits, _START)[groups]
+    sure = reliability(np.bincount(groups, cells.scores.depth))
+    membership = mixes_of(fits, _START * sure[:, None])[groups]
     # At first the sample is one group, so that each group's mean tells its mix too.
     whole = cells._replace(groups=np.zeros_like(groups))
     for _ in range(_STEPS):
@@ -77,7 +79,7 @@ def sort_cells(cells: Cells, places: np.ndarray, fits: np.ndarray) -> tuple[Sort
     sorter = Sorter.fit(cells, membership, places)
     gain = np.bincount(groups, logsumexp(sorter.log_ratios(cells) + np.log(sorter.mixes + 1e-30)[groups], axis=1))
     dissenters = np.bincount(groups) * (1 - sorter.mixes.max(axis=1))
-    clear = (gain < -_CLEAR * dissenters)[groups]
+    clear = ((gain < -_CLEAR * dissenters) & (sure > 0.8))[groups]
     membership[clear] = one_hot(fits.argmax(axis=1), len(places))[groups[clear]]
     sorter = Sorter.fit(cells, membership, places)
     return sorter, sorter(cells, membership)
