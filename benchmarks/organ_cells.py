@@ -41,16 +41,16 @@ class Organ:
         return np.any([fit & (truth == name) for name, fit in fits.items()], axis=0)
 
     def rna(self) -> AnnData:
-        """Its cells. For a table of means, 50 simulated cells of each type."""
+        """Its cells, or a row for each cell type of a table of means."""
         path = data_folder() / "organs" / self.reference
         if self.has_cells:
             return read_h5ad(path)
         table = rdata.read_rda(path)["profile_matrix"]
         table = (table if isinstance(table, pd.DataFrame) else table.to_pandas()).rename(index=str, columns=str)
-        shares = (table / table.sum()).T.loc[table.columns.repeat(50)]
-        counts = sparse.csr_matrix(np.random.default_rng(0).poisson(8000 * shares.to_numpy(float)), dtype=np.float32)
-        obs = pd.DataFrame({"cell_type": shares.index}).rename(index="reference-{}".format)
-        return AnnData(counts, obs, pd.DataFrame(index=shares.columns))
+        names = table.columns.to_numpy(object)
+        return AnnData(
+            table.T.to_numpy(float), pd.DataFrame({"cell_type": names}, names), pd.DataFrame(index=table.index)
+        )
 
     def case(self, seed: int, rna: AnnData | None = None) -> Case:
         """The organ's query, against its own reference or against `rna`."""

@@ -75,7 +75,8 @@ def summary(data: AnnData | MuData, groupby: str | None = None, *, key: str = "w
     -------
     The columns `n_cells` and `proportion`; the cells' median `confidence`; the fraction of them that is `novel` (a
     novelty above 0.5); and `runner_up`, the cell type that they are most easily confused with, beside its mean
-    `runner_up_probability`. Without `groupby` there is the `reference_proportion` too.
+    `runner_up_probability`. Without `groupby` there is the `reference_proportion` too, unless the reference
+    was a table of means.
 
     Examples
     --------
@@ -92,9 +93,9 @@ def summary(data: AnnData | MuData, groupby: str | None = None, *, key: str = "w
     table = cells.agg(n_cells=("confidence", "size"), confidence=("confidence", "median"), novel=("novel", "mean"))
     table = table.set_axis(pd.Index(table.index.astype(object), name=groupby or "label"))
     table.insert(1, "proportion", table["n_cells"] / len(labels))
-    if groupby is None:
+    if groupby is None and not stored.of_profiles:
         table.insert(2, "reference_proportion", stored.reference_proportions)
-    else:
+    elif groupby is not None:
         votes = pd.crosstab(np.asarray(groups, object), np.asarray(labels, object), normalize="index")
         table.insert(0, "label", votes.idxmax(axis=1))
         table.insert(1, "agreement", votes.max(axis=1))
@@ -113,7 +114,7 @@ def joint(data: AnnData | MuData, *, key: str = "wigw") -> AnnData:
     -------
     The joint embedding in `.obsm["X_wigw"]` and in `.X`. `.obs` has the query's columns, each cell's `barcode`, its
     `modality`, and in `wigw_label` the reference's own labels beside the query's new ones. A barcode that both sides
-    have gets its modality appended.
+    have gets its modality appended. A table of means has no cells, so only the query's are returned.
 
     Examples
     --------
@@ -125,16 +126,16 @@ def joint(data: AnnData | MuData, *, key: str = "wigw") -> AnnData:
     stored = StoredResult.of(data, key)
     record, (points, cell_types), label = stored.record, stored.reference_cells(), f"{key}_label"
     names = stored.names("source_names")
-    if len(points) < len(names):  # a result of format 1 knows only the reference cells that are still in the object
+    if len(points) < len(names):  # profiles have no cells, and format 1 knows only those still in the object
         names = names[names.isin([] if stored.reference is None else stored.reference.obs_names)]
     reference = pd.DataFrame({} if cell_types is None else {label: cell_types}, index=names)
-    for level, parents in stored.levels.items():
+    for level, parents in stored.levels.items() if cell_types is not None else ():
         reference[derived_name(key, level)] = parents[cell_types].to_numpy()
     sides = {record["source"]: reference, record["target"]: stored.query.obs}
     obs = joined_cells(sides, "modality")
     embedding = np.vstack([points, stored.embedding(stored.query)])
     both = AnnData(embedding.copy(), obs, obsm={f"X_{key}": embedding})
-    if cell_types is not None:
+    if label in both.obs:
         both.obs[label] = both.obs[label].astype(stored.labels.dtype)
         both.uns.update({} if stored.colors is None else {f"{label}_colors": stored.colors})
     return both

@@ -22,20 +22,23 @@ from .._inputs import (
     canonical,
     check_cells,
     find_modality,
+    holds_profiles,
     label_keys,
     read_annotation,
     read_batches,
+    read_profiles,
     require_column,
     require_modality,
 )
 from .._messages import log
 from .._numerics import group_means
 from .file import read_atlas, write_atlas
+from .profiles import of_profiles, of_rows
 from .reference import Reference, fit_paired, fit_reference
 
 
 class Atlas:
-    """A labelled reference with its preprocessing. Make one with :meth:`fit` or :meth:`load`.
+    """A labelled reference with its preprocessing. Make one with :meth:`fit`, :meth:`from_profiles` or :meth:`load`.
 
     Examples
     --------
@@ -72,7 +75,7 @@ class Atlas:
         ----------
         reference
             RNA cells alone, or a MuData. If that holds the `target` modality too, its paired cells become
-            evidence for every query.
+            evidence for every query. With one row for each cell type, it is read as by :meth:`from_profiles`.
         label_key
             The `.obs` column of labels. Cells without one are left out. A list of columns gives levels, from coarse
             to fine.
@@ -98,8 +101,10 @@ class Atlas:
             source, atac = "rna", Modality.of(reference, "atac", use_rep, layer)
         check_choices([source, target], use_rep=use_rep, layer=layer)
         rna = Modality.of(reference, source, use_rep, layer)
-        check_cells(rna.adata, source, FEWEST_CELLS)
         columns = {key: require_column(reference, source, key) for key in label_keys(label_key)}
+        if preset is None and holds_profiles(rna.adata, [*columns.values()][-1]):
+            return cls(of_rows(rna.adata, columns, rna.layer))
+        check_cells(rna.adata, source, FEWEST_CELLS)
         annotation = read_annotation(rna.adata, columns)
         if batch_key is not None:
             read_batches(require_column(rna.adata, None, batch_key), batch_key)
@@ -116,6 +121,33 @@ class Atlas:
             paired = False
         partners[~fitted.cells.used[partners] | (paired is False)] = -1
         return cls(replace(fitted, paired=fit_paired(atac, partners, recipe, len(fitted.cells.order))))
+
+    @classmethod
+    def from_profiles(cls, table: pd.DataFrame | AnnData | str | PathLike[str]) -> Atlas:
+        """Make an atlas of each cell type's mean expression, without any cells. It needs `genes` in `tl.align`.
+
+        Parameters
+        ----------
+        table
+            A DataFrame or a text file with the genes as rows or as columns, or an AnnData whose rows are named after
+            the cell types. The values may be sums, means or logarithms, but no z-scores; the log says what they were
+            taken for. Rows or columns with one name are averaged.
+
+        Examples
+        --------
+        >>> import scwigw
+        >>> mdata = scwigw.datasets.simulated_multiome(400)
+        >>> sums = mdata["rna"].to_df().groupby(mdata["rna"].obs["cell_type"], observed=True).sum()
+        >>> scwigw.Atlas.from_profiles(sums)
+        Atlas of the mean expression of 6 cell types
+        """
+        if isinstance(table, AnnData):
+            names = table.obs.get(DEFAULT_LABEL_KEY, table.obs_names.to_series())
+            return cls(of_rows(table, {DEFAULT_LABEL_KEY: names}, None))
+        if not isinstance(table, pd.DataFrame | str | PathLike):
+            raise TypeError(f"The table must be a DataFrame, an AnnData or a path; got {type(table).__name__}.")
+        means, var = read_profiles(table)
+        return cls(of_profiles(means, var=var))
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Atlas:
@@ -150,6 +182,8 @@ class Atlas:
     ) -> np.ndarray:
         """Embed other cells as the atlas's own were: `"rna"` stands for its `source`, `"atac"` for its `target`."""
         reference, cells = self._reference, Modality(adata, modality, None, layer)
+        if reference.of_profiles:
+            raise ValueError("An atlas of mean expression cannot embed cells; fit one on cells with Atlas.fit.")
         if canonical(modality) == "rna":
             return cells.embed(reference.embedder, reference.cells.embedding.shape[1]).points
         if canonical(modality) != "atac" or reference.paired is None or reference.paired.embedder is None:
@@ -159,5 +193,8 @@ class Atlas:
         return cells.embed(reference.paired.embedder, reference.paired.embedding.shape[1]).points
 
     def __repr__(self) -> str:
+        if self._reference.of_profiles:
+            credit = self._reference.credit
+            return f"Atlas of the mean expression of {len(self.classes)} cell types" + (f", {credit}" if credit else "")
         cells = np.count_nonzero(self._reference.cells.used)
         return f"Atlas of {cells:,} cells in {len(self.classes)} cell types, {self.n_pairs:,} of them paired"

@@ -16,7 +16,7 @@ from .._store import open_hdf5
 from .migration import cells_of_format_1
 from .reference import LabelledCells, PairedCells, Reference
 
-FORMAT, FORMAT_VERSION = "scwigw-atlas", 2
+FORMAT, FORMAT_VERSION = "scwigw-atlas", 3
 _NAMES_ON_DISK = {"cell_types": "groups", "type_names": "classes", "paired": "target"}
 
 
@@ -51,8 +51,13 @@ def read_atlas(path: str | PathLike[str]) -> Reference:
         named = content.get("levels", {"keys": [content["label_key"]], "names": cells.type_names})
         levels = pd.DataFrame(named["names"], cells.type_names, named["keys"])
         paired = _paired(content["target"]) if "target" in content else None
+        parts = embedder, cells, content["colors"], levels, paired
         return Reference(
-            content["label_key"], bool(content["paper"]), embedder, cells, content["colors"], levels, paired
+            content["label_key"],
+            bool(content["paper"]),
+            *parts,
+            of_profiles=bool(content.get("of_profiles")),
+            credit=content.get("credit"),
         )
     except (OSError, KeyError) as error:
         raise ValueError(f"{path.name} is damaged; copy or build it again ({error}).") from None

@@ -72,7 +72,10 @@ def _guest_peaks(paired: PairedCells, query: Modality) -> sparse.csr_matrix | No
 def reference_cells(reference: Reference, recipe: Recipe) -> ReferenceCells:
     cells, basis = reference.cells, reference.fitted_cells.embedding[reference.fitted_cells.used]
     scaling = recipe.reference_scaling(basis, int(cells.cell_types.max()) + 1)
-    return ReferenceCells(cells.embedding[cells.used], scaling, cells.cell_types[cells.used], cells.states[cells.used])
+    used = cells.used
+    return ReferenceCells(
+        cells.embedding[used], scaling, cells.cell_types[used], cells.states[used], reference.of_profiles
+    )
 
 
 def atlas_pairs(reference: Reference, query: EmbeddedQuery) -> Pairs | None:

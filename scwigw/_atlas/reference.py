@@ -73,6 +73,10 @@ class Reference:
     paired: PairedCells | None = None
     #: If `cells` have replaced the atlas's own: those, which its scaling and its pairs still refer to.
     replaced: LabelledCells | None = None
+    #: Whether each of the `cells` is a whole cell type, from a table of means. There is then no `embedder`.
+    of_profiles: bool = False
+    #: Whose data it is, for a ready atlas.
+    credit: str | None = None
 
     @property
     def fitted_cells(self) -> LabelledCells:

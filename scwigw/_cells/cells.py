@@ -20,6 +20,8 @@ class ReferenceCells:
     scaling: Scaling
     cell_types: np.ndarray
     states: np.ndarray
+    #: Whether each row is the mean of a whole cell type, whose number of cells is unknown.
+    of_profiles: bool = False
 
     @cached_property
     def scaled(self) -> np.ndarray:

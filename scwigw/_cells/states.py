@@ -36,6 +36,11 @@ def log_expression(means: np.ndarray) -> np.ndarray:
     return np.log(means + _PSEUDOCOUNT).astype(np.float32)
 
 
+def mean_expression(logs: np.ndarray) -> np.ndarray:
+    """The inverse of :func:`log_expression`."""
+    return np.maximum(np.exp(logs) - np.float32(_PSEUDOCOUNT), 0)
+
+
 def denoised(means: np.ndarray) -> np.ndarray:
     """As :func:`log_expression`, with each state's sampling noise shrunk towards its nearest relative.
 

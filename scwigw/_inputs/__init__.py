@@ -6,7 +6,16 @@ Other packages may use what is imported here, and nothing else.
 from .batches import joined_cells, read_batches, reference_batches
 from .counts import Counts, NoCountsError, find_counts
 from .downloads import download
-from .labels import DEFAULT_LABEL_KEY, MOST_TYPES, Annotation, as_cell_types, as_labels, label_keys, read_annotation
+from .labels import (
+    DEFAULT_LABEL_KEY,
+    MOST_TYPES,
+    Annotation,
+    as_cell_types,
+    as_labels,
+    label_keys,
+    nested_labels,
+    read_annotation,
+)
 from .modalities import (
     FEWEST_CELLS,
     FEWEST_PAIRS,
@@ -21,5 +30,6 @@ from .modalities import (
     require_modality,
 )
 from .options import check_choice, check_key
+from .profiles import holds_profiles, per_10k_profiles, profiles_in, read_profiles
 from .tables import FRAGMENTS, IN_PEAKS, column_named, plain, read_cells, read_lines, whole_numbers, with_header
 from .writing import atomic

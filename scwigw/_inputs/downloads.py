@@ -43,9 +43,8 @@ def download(
             _fetch(url, checksum, path)
             return path
         except requests.HTTPError as error:
-            assert error.response is not None
-            status = error.response.status_code
-            cause, kind = f"the server answered {status} {error.response.reason}", ConnectionError
+            status, reason = error.args
+            cause, kind = f"the server answered {status} {reason}", ConnectionError
             pause = pause if status >= HTTPStatus.INTERNAL_SERVER_ERROR or status in _PASSING else None
         except requests.RequestException as error:
             cause, kind = f"the connection failed ({type(error).__name__})", ConnectionError
@@ -71,7 +70,8 @@ def _fetch(url: str, checksum: str | None, path: Path) -> None:
     # A server that compressed the reply would have it inflated here, and a .gz file would lose its own compression.
     asked = requests.get(url, stream=True, timeout=30, headers={"Accept-Encoding": "identity"})
     with asked as reply, atomic(path) as draft:
-        reply.raise_for_status()
+        if reply.status_code != HTTPStatus.OK:
+            raise requests.HTTPError(reply.status_code, reply.reason)
         chunks = -(-int(reply.headers.get("Content-Length", 0)) // _CHUNK)
         with draft.open("wb") as file:
             file.writelines(progress(reply.iter_content(_CHUNK), path.name, chunks or None))

@@ -57,7 +57,7 @@ def label_keys(label_key: str | Sequence[str] | None) -> list[str]:
     return keys
 
 
-def _nest(columns: Mapping[str, pd.Series]) -> tuple[pd.Categorical, pd.DataFrame]:
+def nested_labels(columns: Mapping[str, pd.Series]) -> tuple[pd.Categorical, pd.DataFrame]:
     """The finest labels, and their parents. A cell without a finer label keeps its coarser one."""
     given = {key: as_cell_types(column) for key, column in columns.items()}
     table = pd.DataFrame({key: np.asarray(labels, object) for key, labels in given.items()})
@@ -82,7 +82,7 @@ def _nest(columns: Mapping[str, pd.Series]) -> tuple[pd.Categorical, pd.DataFram
 
 def read_annotation(adata: AnnData, columns: Mapping[str, pd.Series]) -> Annotation:
     """`columns` are the levels of the labels, from coarse to fine."""
-    (key, column), (labels, levels) = list(columns.items())[-1], _nest(columns)
+    (key, column), (labels, levels) = list(columns.items())[-1], nested_labels(columns)
     n_types, labelled = len(labels.categories), int((labels.codes >= 0).sum())
     if n_types < 2:
         raise ValueError(

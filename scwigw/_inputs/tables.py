@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 #: Cell Ranger ARC's name for each ATAC metric, then Cell Ranger ATAC's.
@@ -20,6 +21,7 @@ MOST_BYTES = 2_000_000_000
 _SEPARATORS = ("\t", ",", ";", "|", " ")
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 _COMMENT = re.compile(r'"?(#(?!chr|.*\b(txStart|chromStart)\b)|sep=|track\s+\w+=|browser\s|```)', re.IGNORECASE)
+_BLANK = ("", "NA", "N/A", "NAN", "#N/A", "NULL")
 _GROUPED = r"\d{1,3}(?:[,.' \u00a0\u202f\u2019]\d{3})+"
 
 
@@ -128,7 +130,7 @@ def whole_numbers(cells: pd.Series, name: str) -> pd.Series:
     texts = cells.astype(str)
     texts = texts.where(~texts.str.fullmatch(_GROUPED), texts.str.replace(r"\D", "", regex=True))
     texts = texts.str.replace(r"[.,]0+$", "", regex=True)
-    blank = texts.str.upper().isin(["", "NA", "N/A", "NAN", "#N/A", "NULL"])
+    blank = texts.str.upper().isin(_BLANK)
     # R writes round numbers as 1e+05. Excel's 1.23E+08 has lost digits.
     wrong = ~blank & ~texts.str.fullmatch(r"\+?[0-9]{1,18}|[0-9]{1,3}e\+(?:0[0-9]|1[0-5])")
     if wrong.any():
@@ -145,3 +147,34 @@ def plain(name: object) -> str:
 def column_named(table: pd.DataFrame, names: tuple[str, ...]) -> pd.Series | None:
     places = {plain(column): place for place, column in reversed(list(enumerate(table.columns)))}
     return next((table.iloc[:, places[name]] for name in names if name in places), None)
+
+
+def decimal_numbers(cells: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Numbers with a decimal point or comma, with or without thousands separators; NaN where a cell is blank.
+
+    The whole table decides which mark is the decimal one: the last mark of a number that cannot be read as thousands.
+    """
+    texts = pd.Series(cells.to_numpy(object).ravel(), dtype=object)
+    texts = texts.str.replace("\u2212", "-").str.replace(r"(?<=\d)[' \u202f\u2019](?=\d{3})", "", regex=True)
+    telling = texts[~texts.str.fullmatch(r"[-+]?[1-9]\d{0,2}(?:[.,]\d{3})+|[^.,]*")]
+    marks = telling.str.extract(r"([.,])[^.,]*$")[0].value_counts()
+    if len(marks):
+        thousands = "." if marks.index[0] == "," else ","
+        grouped = texts.str.fullmatch(rf"[-+]?\d{{1,3}}(?:\{thousands}\d{{3}})+(?:[.,]\d*)?")
+        # A stray mark that groups no thousands stays, and is refused below.
+        texts = texts.where(~grouped, texts.str.replace(thousands, "", regex=False))
+        texts = texts.where(~texts.str.contains(thousands, regex=False), "?").str.replace(",", ".")
+    elif texts.str.fullmatch(r"[1-9]\d{0,2}").any() or texts.str.contains(r"[.,].*[.,]").any():
+        texts = texts.str.replace("[.,]", "", regex=True)
+    else:
+        texts = texts.str.replace(",", ".")
+    values = pd.to_numeric(texts, errors="coerce").to_numpy(float).reshape(cells.shape)
+    original = pd.Series(cells.to_numpy(object).ravel(), dtype=object)
+    wrong = np.isnan(values) & ~original.str.upper().isin(_BLANK).to_numpy().reshape(cells.shape)
+    if wrong.any():
+        row, column = np.argwhere(wrong)[0]
+        raise ValueError(
+            f"{name}, line {cells.index[row]}: {cells.iat[row, column]!r} is not a number like the others; write plain "
+            "numbers with one decimal mark throughout."
+        )
+    return pd.DataFrame(values, cells.index, cells.columns)

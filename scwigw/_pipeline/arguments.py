@@ -37,7 +37,6 @@ class Job:
 
     data: AnnData | MuData
     inputs: Inputs
-    atlas: Reference | None
     recipe: Recipe
     prior: str | None
     #: Gene coordinates or gene activity, and whether the user insists on genes as evidence.
@@ -79,17 +78,18 @@ def take_arguments(
     if solver is not None and not isinstance(solver, kind):
         raise TypeError(f"With this preset, `solver` must be a transport.{kind.__name__}; got {type(solver).__name__}.")
     inputs = take_inputs(data, label_key, names, mode, reference, use_rep, layer)
+    reference = inputs.atlas
+    if reference and reference.of_profiles:
+        _check_for_profiles(inputs.mode, prior, proportions, preset)
     if preset:
         _check_for_the_paper(inputs, reference, prior, genes, proportions, batch_key)
         prior = None
     _check_against_reference(inputs, reference, prior, proportions)
     batches = None if batch_key is None else read_batches(require_column(data, inputs.query.name, batch_key), batch_key)
-    loaded, needs_genes = (
-        _load_genes(genes, data, inputs.query) if prior else None,
-        prior == "genes" or genes is not None,
-    )
+    loaded = _load_genes(genes, data, inputs.query) if prior else None
+    needs_genes = prior == "genes" or genes is not None or (reference is not None and reference.of_profiles)
     options = batch_key, batches, proportions, min_confidence, solver
-    return Job(data, inputs, reference, recipe, prior, loaded, needs_genes, *options)
+    return Job(data, inputs, recipe, prior, loaded, needs_genes, *options)
 
 
 def _checked_atlas(data: AnnData | MuData, atlas: Atlas | None, copy: bool) -> Reference | None:
@@ -108,6 +108,21 @@ def _check_options(prior: str | None, proportions: Proportions, min_confidence: 
         check_choice("proportions", proportions, ("auto", "source", "uniform"))
     if min_confidence is not None and not (isinstance(min_confidence, Real) and 0 <= min_confidence <= 1):
         raise ValueError(f"`min_confidence` must lie between 0 and 1; got {min_confidence!r}.")
+
+
+def _check_for_profiles(mode: str, prior: str | None, proportions: Proportions, preset: str | None) -> None:
+    needing_cells = {
+        'mode="cell"': mode == "cell",
+        'prior="pairs"': prior == "pairs",
+        "prior=None": prior is None,
+        'proportions="source"': proportions == "source",
+        'preset="paper"': preset is not None,
+    }
+    for choice in (choice for choice, made in needing_cells.items() if made):
+        raise ValueError(
+            f"{choice} needs the reference's cells, and this one has only each cell type's mean expression. Leave it "
+            "out, or bring labelled RNA cells."
+        )
 
 
 def _check_for_the_paper(

@@ -8,7 +8,7 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._atlas import Reference
+from .._atlas import Reference, of_rows
 from .._embed import Modality, PerModality, Projection, check_choices
 from .._genome import holds_both_modalities
 from .._inputs import (
@@ -19,6 +19,7 @@ from .._inputs import (
     check_choice,
     find_column,
     find_modality,
+    holds_profiles,
     label_keys,
     read_annotation,
     require_column,
@@ -38,6 +39,8 @@ class Inputs:
     mode: str
     #: The `.var` of the object's RNA, which may have gene coordinates even if its cells are not the reference.
     gene_var: pd.DataFrame | None
+    #: The atlas that was given, or that the object's RNA is if it has one row for each cell type.
+    atlas: Reference | None
 
     @property
     def own_modality(self) -> str | None:
@@ -70,17 +73,20 @@ def take_inputs(
     rna = None if rna_name is None else Modality.of(data, rna_name, use_rep, layer)
     column = rna and find_column(data, rna_name, key)
     # An atlas brings the reference cells, unless cell mode is asked for and the object has labelled ones of its own.
-    if atlas and not (mode == "cell" and column is not None and names[0]):
+    if atlas and (atlas.of_profiles or not (mode == "cell" and column is not None and names[0])):
         if keys not in (list(atlas.levels), [atlas.label_key]):
             raise ValueError(
                 f"The atlas holds the labels {listed(atlas.levels)}, not {listed(keys)}; leave out `label_key`."
             )
-        return Inputs(query, None, None, mode or "prototype", rna and rna.adata.var)
+        return Inputs(query, None, None, mode or "prototype", rna and rna.adata.var, atlas)
 
     assert rna is not None
     column = column if label_key is None else require_column(data, rna_name, key)
     if mode == "prototype" and column is None:
         raise ValueError(f"Prototype mode needs labels, and {rna_name!r} has no {key!r}; pass `label_key`.")
+    if atlas is None and column is not None and holds_profiles(rna.adata, column):
+        profiles = of_rows(rna.adata, {each: require_column(data, rna_name, each) for each in keys}, rna.layer)
+        return Inputs(query, None, None, mode or "prototype", rna.adata.var, profiles)
     check_cells(rna.adata, rna.name, FEWEST_CELLS)
     annotation = (
         None
@@ -92,7 +98,7 @@ def take_inputs(
         rna.check()
     if mode == "cell" and not (data.obs_names.is_unique and cells.isin(data.obs_names).all()):
         raise ValueError("The MuData's own cell names are behind those of its modalities; call .update() on it.")
-    return Inputs(query, rna, annotation, mode, rna.adata.var)
+    return Inputs(query, rna, annotation, mode, rna.adata.var, atlas)
 
 
 def _modality_names(data: AnnData | MuData, source: str | None, target: str, *, with_atlas: bool) -> tuple[Any, str]:

@@ -10,6 +10,7 @@ from anndata import AnnData
 from mudata import MuData
 
 from .._atlas import LabelledCells, Reference
+from .._cells import mean_expression
 from .._coupling import Calls, Coupling
 from .._evidence import NOVEL, Evidence
 from .._inputs import PAIRED_SHARE, as_labels, find_column
@@ -47,6 +48,12 @@ def build_result(
         record["label_key"], record["classes"] = reference.label_key, cells.type_names[cells.order]
         record["source_classes"] = np.argsort(cells.order)[cells.cell_types[cells.used]]
         record["proportions"] = _proportions(coupling, calls, cells)
+    if reference.of_profiles:
+        record["proportions"]["source"] = np.nan
+        genes = {name: cells.genes[name].to_numpy(object) for name in ("name", "symbol", "id")}
+        record["profiles"] = {"genes": genes, "expression": np.log1p(mean_expression(cells.expression))}
+    if reference.credit:
+        record["credit"] = reference.credit
     if reference.levels.shape[1] > 1:
         levels = reference.levels.iloc[cells.order]
         record["levels"] = {"keys": levels.columns.to_numpy(object), "names": levels.to_numpy(object)}
@@ -79,7 +86,7 @@ def settings_record(job: Job, reference: Reference) -> dict[str, Any]:
         "n_comps": job.recipe.n_comps,
         "batch_key": job.batch_key,
         "random_state": job.recipe.seed,
-        "source_rep": reference.embedder if isinstance(reference.embedder, str) else None,
+        "source_rep": (reference.embedder or None) if isinstance(reference.embedder, str) else None,
         "target_rep": job.inputs.query.use_rep,
     } | (asdict(job.solver) if job.solver else {})
     return {name: value for name, value in chosen.items() if value is not None}

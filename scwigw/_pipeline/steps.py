@@ -48,11 +48,11 @@ def _reference(job: Job) -> Reference:
     """Labelled cells become an atlas."""
     inputs = job.inputs
     if inputs.reference is None:
-        assert job.atlas is not None
-        return job.atlas
+        assert inputs.atlas is not None
+        return inputs.atlas
     with_genes = job.prior is not None and (job.needs_genes or job.genes is not None or could_link_genes(inputs))
     return fit_reference(
-        inputs.reference, inputs.annotation, job.recipe, job.atlas, with_genes=with_genes, batch_key=job.batch_key
+        inputs.reference, inputs.annotation, job.recipe, inputs.atlas, with_genes=with_genes, batch_key=job.batch_key
     )
 
 

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ..transport import BlockPlan, FactoredPlan, GroupedPlan, MatrixPlan, Plan
 
-RECORD_VERSION = 2
+RECORD_VERSION = 3
 UNKNOWN = "Unknown"
 PLAN_KINDS: dict[str, type] = {
     "factored": FactoredPlan,

@@ -61,6 +61,11 @@ class StoredResult:
         return self._modality("source") if self.record["source_in_object"] else None
 
     @property
+    def of_profiles(self) -> bool:
+        """Whether the reference was a table of means, which has neither cells nor proportions."""
+        return "profiles" in self.record
+
+    @property
     def plan(self) -> Plan:
         """Reference cells by query cells, as they were when it was solved."""
         return _decoded(self.record["plan"])
@@ -85,6 +90,11 @@ class StoredResult:
     def coupled_reference(self, reference: AnnData | None = None) -> tuple[AnnData, np.ndarray]:
         """The reference, or `reference` in its place, and where the plan's rows are in it."""
         reference = self.reference if reference is None else reference
+        if reference is None and self.of_profiles:
+            raise ValueError(
+                "The reference had only each cell type's mean expression, and no cells to carry anything from. Align "
+                "to labelled RNA cells for that."
+            )
         if reference is None:
             raise ValueError(
                 "These cells were aligned to an atlas; pass the AnnData that it was fitted on as `reference`."
@@ -173,8 +183,10 @@ class StoredResult:
         return self.score(stored.get("truth_key"))
 
     def reference_cells(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """The joint embedding and the cell types of the plan's rows; none of them from an atlas in format 1."""
+        """The joint embedding and the cell types of the plan's rows; none for profiles, or an atlas in format 1."""
         record = self.record
+        if self.of_profiles:
+            return self.embedding(self.query)[:0], None
         types = self.names("classes").to_numpy()[record["source_classes"]] if "classes" in record else None
         if "source_embedding" in record:
             return np.asarray(record["source_embedding"]), types

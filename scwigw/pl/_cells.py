@@ -59,7 +59,7 @@ def proportions(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """Proportions of the cell types in the reference, and among the query's labels.
+    """Proportions of the cell types among the query's labels, and in the reference if it has cells.
 
     With `groupby`, a column of the query's `.obs` such as its samples, each group gets one stacked bar.
     """
@@ -67,17 +67,19 @@ def proportions(
     if groupby is not None:
         return finish(_stacked(stored, groupby, ax), ax, show)
     query = stored.labels.value_counts(normalize=True, sort=False)
-    reference = stored.reference_proportions.reindex(query.index, fill_value=0)
     axes, places = canvas(ax, 5 + text_width(query.index), list_height(len(query))), np.arange(len(query))
     origin = _ORIGINS.get(stored.record["proportions_origin"], "set by the user")
-    axes.barh(places - 0.2, reference, 0.4, color=GREY, label="reference")
-    axes.barh(
-        places + 0.2, query, 0.4, color=[ORANGE if name == UNKNOWN else BLUE for name in query.index], label="query"
-    )
+    colors = [ORANGE if name == UNKNOWN else BLUE for name in query.index]
+    if stored.of_profiles:
+        axes.barh(places, query, 0.7, color=colors)
+    else:
+        reference = stored.reference_proportions.reindex(query.index, fill_value=0)
+        axes.barh(places - 0.2, reference, 0.4, color=GREY, label="reference")
+        axes.barh(places + 0.2, query, 0.4, color=colors, label="query")
+        axes.legend(frameon=False)
     axes.set_yticks(places, literal(query.index))
     axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.set(ylim=(len(query) - 0.4, -0.6), xlabel="proportion of cells", title=f"Proportions ({origin})")
-    axes.legend(frameon=False)
     return finish(axes, ax, show)
 
 

@@ -52,8 +52,8 @@ def align(
         `"prototype"` couples cell types to cells, and is the default with labels. `"cell"` couples cells to cells,
         and needs no labels.
     atlas
-        A fitted :class:`~scwigw.Atlas`, which then is the reference. In cell mode, labelled cells of `source` are
-        coupled in its place, under its preprocessing, unless `source=None`.
+        An :class:`~scwigw.Atlas`, such as one of :func:`scwigw.datasets.atlas`, which then is the reference. In cell
+        mode, labelled cells of `source` are coupled in its place, under its preprocessing, unless `source=None`.
     use_rep
         Start from embeddings, as in `{"rna": "X_pca", "atac": "X_lsi"}`.
     prior

@@ -131,7 +131,7 @@ def impute(
     genes
         Symbols or ids; by default all genes. More than 200 million values are refused.
     reference
-        The reference cells, if `data` was aligned to an atlas.
+        The reference cells, if `data` was aligned to an atlas of cells. A table of means is kept in the result.
     layer
         The reference's layer of counts.
     key
@@ -149,17 +149,21 @@ def impute(
     (300, 2)
     """
     stored = StoredResult.of(data, key)
-    reference_data, rows = stored.coupled_reference(reference)
-    counts = tidy_features(find_counts(reference_data, stored.record["source"], layer), is_atac=False)[0]
-    columns = np.arange(len(counts.var)) if genes is None else _find_genes(counts.var, genes)
-    refuse_dense(max(len(rows), stored.query.n_obs), len(columns), "Name fewer `genes` at a time.")
-    if stored.record["mode"] == "prototype":
-        log.info('A prototype coupling imputes cell type means; align with mode="cell" to see inside cell types.')
-    expression = sparse.vstack(counts.map(partial(_expression, columns), "Reading expression"), format="csr")
+    if stored.of_profiles:
+        var = pd.DataFrame(stored.record["profiles"]["genes"]).set_index("name").rename_axis(None)
+        columns = _find_genes(var, genes, stored.query.n_obs)
+        expression = np.asarray(stored.record["profiles"]["expression"])[:, columns]
+    else:
+        reference_data, rows = stored.coupled_reference(reference)
+        counts = tidy_features(find_counts(reference_data, stored.record["source"], layer), is_atac=False)[0]
+        var, columns = counts.var, _find_genes(counts.var, genes, max(len(rows), stored.query.n_obs))
+        expression = sparse.vstack(counts.map(partial(_expression, columns), "Reading expression"), format="csr")[rows]
+        if stored.record["mode"] == "prototype":
+            log.info('A prototype coupling imputes cell type means; align with mode="cell" to see inside cell types.')
     imputed = AnnData(
-        _push(stored, expression[rows]).astype(np.float32),
+        _push(stored, expression).astype(np.float32),
         obs=stored.query.obs.copy(),
-        var=counts.var.iloc[columns].copy(),
+        var=var.iloc[columns].copy(),
     )
     imputed.obsm[f"X_{key}"] = stored.embedding(stored.query).copy()
     return imputed
@@ -169,7 +173,13 @@ def _expression(columns: np.ndarray, block: sparse.csr_matrix) -> sparse.csr_mat
     return log_normalise(block)[:, columns]
 
 
-def _find_genes(var: pd.DataFrame, genes: str | Sequence[str]) -> np.ndarray:
+def _find_genes(var: pd.DataFrame, genes: str | Sequence[str] | None, n_cells: int) -> np.ndarray:
+    columns = np.arange(len(var)) if genes is None else _named_genes(var, genes)
+    refuse_dense(n_cells, len(columns), "Name fewer `genes` at a time.")
+    return columns
+
+
+def _named_genes(var: pd.DataFrame, genes: str | Sequence[str]) -> np.ndarray:
     wanted = pd.DataFrame({"name": [genes] if isinstance(genes, str) else list(genes)}, dtype=object)
     matches = same_genes(wanted, describe(var))
     if wanted.empty or (missing := matches.getnnz(axis=1) == 0).any():

@@ -110,3 +110,12 @@ def test_format_two_still_opens(request):
     query = tl.align(saved["atac"], atlas=atlas, copy=True)
     assert query.uns["wigw"]["metrics"]["accuracy"] > 0.75
     assert set(query.obs["wigw_lineage"]) == {"first", "second"}
+
+
+def test_format_three_still_opens(request):
+    folder = request.path.parent / "formats"
+    atlas, saved = scwigw.Atlas.load(folder / "atlas_v3.h5"), anndata.read_h5ad(folder / "result_v3.h5ad")
+    assert get.coupling(saved).idxmax().tolist() == saved.obs["wigw_label"].tolist()
+    assert tl.impute(saved, "SIM1").shape == (60, 1)
+    assert atlas.classes == list(saved.uns["wigw"]["classes"])
+    assert tl.align(saved, atlas=atlas, copy=True).uns["wigw"]["metrics"]["accuracy"] > 0.7

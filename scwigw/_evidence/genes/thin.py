@@ -19,6 +19,7 @@ def thin_rivals(log_expression: np.ndarray, reference: ReferenceCells, found: np
     """
     types = reference.state_types
     markers = np.maximum(log_expression - group_means(log_expression, np.ones(len(types)), types).mean(axis=0), 0) ** 2
-    thin, rivals = (reference.sizes[types] <= THIN) & ~np.isin(types, found), np.not_equal.outer(types, types)
+    thin = (reference.sizes[types] <= THIN) & ~np.isin(types, found) & (not reference.of_profiles)
+    rivals = np.not_equal.outer(types, types)
     rivals[:, thin] &= cosines(markers, markers[thin]) >= _RELATED
     return rivals & thin
