@@ -18,7 +18,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-atlas_app = typer.Typer(help="Make a reference that can be used again.", rich_markup_mode=None)
+atlas_app = typer.Typer(help="List the ready references, or make one that can be used again.", rich_markup_mode=None)
 app.add_typer(atlas_app, name="atlas")
 
 
@@ -87,7 +87,10 @@ def align(
         list[Path], typer.Argument(metavar="INPUT...", help="For each sample: h5mu, h5ad, zarr or Cell Ranger output.")
     ],
     out: Out,
-    reference: Annotated[Path | None, _option("FILE", "Labelled RNA cells, in any format that INPUT may have.")] = None,
+    reference: Annotated[
+        Path | None,
+        _option("NAME|FILE", "An organ from `scwigw atlas list`, labelled RNA cells, or a CSV of mean expression."),
+    ] = None,
     atlas: Annotated[Path | None, _option("FILE", "A file from `scwigw atlas build`.")] = None,
     celltypist: CellTypist = None,
     keep_types: KeepTypes = False,
@@ -112,7 +115,7 @@ def align(
 
     The labels come from --reference, from --atlas, or else from INPUT's own RNA cells.
 
-    Example: scwigw align outs/ --reference rna.h5ad --genes hg38 --out result
+    Example: scwigw align outs/ --reference lung --genes hg38 --out result
     """
     settings.quiet = quiet
     if sum(choice is not None for choice in (reference, atlas, celltypist)) > 1:
@@ -140,7 +143,7 @@ def align(
 
 @atlas_app.command()
 def build(
-    path: Annotated[Path, typer.Argument(metavar="REFERENCE", help="Labelled RNA cells, alone or with their ATAC.")],
+    path: Annotated[Path, typer.Argument(metavar="REFERENCE", help="Labelled RNA cells, or a CSV of mean expression.")],
     out: Annotated[Path, _option("FILE", "The atlas file to write.")],
     celltypist: CellTypist = None,
     keep_types: KeepTypes = False,
@@ -161,6 +164,14 @@ def build(
     _commands.build_atlas(
         path, out, labelling, qc=qc, force=force, batch_key=batch_key, use_rep=_embeddings(use_rep), random_state=seed
     )
+
+
+@atlas_app.command("list")
+def list_atlases() -> None:
+    """Show the ready atlases, whose names `scwigw align --reference` takes."""
+    from . import _commands
+
+    _commands.list_atlases()
 
 
 @app.command()

@@ -1,5 +1,6 @@
 """Files in, files out."""
 
+import sys
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -96,7 +97,25 @@ def _read_sample(path: Path, qc: bool) -> AnnData:
     return _query_of(_as_mudata(data, "atac", qc), path)
 
 
-def _atlas_of(path: Path, labelling: Labelling, options: dict[str, Any]) -> Atlas:
+def _is_table(path: Path) -> bool:
+    return path.is_file() and Path(path.name.lower().removesuffix(".gz")).suffix in (".csv", ".tsv", ".txt", ".tab")
+
+
+def _is_name(reference: Path, out: Path) -> bool:
+    """Of a ready atlas. A file or folder of that name wins, unless it is the output of an earlier run."""
+    plain = not reference.suffix and len(reference.parts) == 1
+    return plain and (not reference.exists() or reference.resolve() == out.resolve())
+
+
+def _without_cells(reference: Path, labelling: Labelling, *, by_name: bool) -> Atlas:
+    if labelling.keys or labelling.table or labelling.model:
+        raise ValueError(f"{reference} names its own cell types; leave out --label-key, --labels and --celltypist.")
+    return datasets.atlas(str(reference)) if by_name else Atlas.from_profiles(reference)
+
+
+def _atlas_of(path: Path, labelling: Labelling, options: dict[str, Any], *, by_name: bool) -> Atlas:
+    if by_name or _is_table(path):
+        return _without_cells(path, labelling, by_name=by_name)
     mdata = _read(path, "rna", qc=False)
     keys = labelling.apply(mdata, path)
     # With genes or geometry as the only evidence, the reference's own peaks have no part to play.
@@ -117,14 +136,17 @@ def align(
 ) -> None:
     genes = options["genes"]
     named = {"reference": reference, "atlas": atlas, "labels": labelling.table}
-    for given in filter(None, [*paths, *named.values()]):
+    by_name = reference is not None and _is_name(reference, outputs.folder)
+    for given in filter(None, [*paths, atlas, labelling.table, None if by_name else reference]):
         if not given.exists():
             raise FileNotFoundError(f"There is no file or folder {given}; check the path.")
     if len(paths) > 1 and not (reference or atlas):
         raise ValueError("Several inputs need one set of labelled cells; give it as --reference or --atlas.")
     names = sample_names(paths)
     options["genes"] = genes and read_genes(genes)
-    fitted = Atlas.load(atlas) if atlas else _atlas_of(reference, labelling, options) if reference else None
+    fitted = (
+        Atlas.load(atlas) if atlas else _atlas_of(reference, labelling, options, by_name=by_name) if reference else None
+    )
     with TemporaryFile() as scratch, h5py.File(scratch, "w") as file:
         if len(paths) == 1:
             mdata = _read(paths[0], "atac" if fitted else "rna", qc)
@@ -146,11 +168,23 @@ def align(
 
 def build_atlas(path: Path, out: Path, labelling: Labelling, *, qc: bool, force: bool, **options: Any) -> None:
     check_writable([out], force)
-    mdata = _read(path, "rna", qc)
-    atlas = Atlas.fit(mdata, labelling.apply(mdata, path), **options)
+    if _is_table(path):
+        atlas = _without_cells(path, labelling, by_name=False)
+    else:
+        mdata = _read(path, "rna", qc)
+        atlas = Atlas.fit(mdata, labelling.apply(mdata, path), **options)
     out.parent.mkdir(parents=True, exist_ok=True)
     atlas.save(out)
     log.info(f"Wrote {out}: {atlas}.")
+
+
+def list_atlases() -> None:
+    table = datasets.atlases().reset_index()
+    widths = [max(len(name), column.str.len().max()) for name, column in table.items()]
+    for row in (table.columns, *table.to_numpy()):
+        line = "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+        # A Windows pipe cannot take every author's name.
+        print(line.encode(sys.stdout.encoding or "utf-8", "replace").decode(sys.stdout.encoding or "utf-8"))
 
 
 def demo(outputs: Outputs) -> None:

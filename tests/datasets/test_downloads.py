@@ -10,6 +10,7 @@ import pytest
 
 import scwigw
 from scwigw._inputs import downloads
+from scwigw.cli import main
 
 from ..helpers import accuracy, gene_table
 
@@ -119,3 +120,57 @@ def test_gits_id_of_a_file_serves_as_its_checksum(served):
     assert downloads.download(f"{url}/hello", "ce013625030ba8dba906f756967f9e9ca394464a", None, "give up").is_file()
     with pytest.raises(ValueError, match="checksum"):
         downloads.download(f"{url}/hello", "0" * 40, None, "give up")
+
+
+@pytest.fixture
+def library(served, real_data):
+    """The names of the ready atlases whose tables are at hand, and the paths that were asked for."""
+    folder = real_data / "organs/library"
+    served[1].update({path.name: path.read_bytes() for path in folder.rglob("*.RData")})
+    return ["bone_marrow", "brain", "heart", "lung", "fetal_kidney", "mouse_brain"], served[2]
+
+
+def test_ready_atlases_have_readable_labels_in_nested_groups(library):
+    names, asked = library
+    atlases = {name: scwigw.datasets.atlas(name) for name in [*names, "Fetal Kidney"]}
+    assert len(asked) == len(names)
+    assert not any(set(label) & set("._") for atlas in atlases.values() for label in atlas.classes)
+    assert {"L2/3 IT", "L5/6 IT Car3"} < set(atlases["brain"].classes)
+    assert atlases["lung"]._reference.levels.loc["MARCOpos macrophage", "cell_group"] == "macrophage"
+    assert list(atlases["fetal_kidney"]._reference.levels) == ["cell_type"]
+
+
+def test_the_command_labels_the_marrow_by_the_organs_name_and_credits_the_study(
+    library, real_data, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    anndata.read_h5ad(real_data / "marrow_atac.h5ad")[::10].copy().write_h5ad("atac.h5ad")
+    (tmp_path / "bone_marrow").mkdir()  # the output of an earlier run is no reference
+    genes = str(real_data / "hg19_genes.bed")
+    with pytest.raises(SystemExit, match="0"):
+        main(["align", "atac.h5ad", "--reference", "bone_marrow", "--genes", genes, "--out", "bone_marrow"])
+    result = scwigw.io.read("bone_marrow/aligned.h5mu")
+    obs = result["atac"].obs
+    assert obs["wigw_cell_group"][obs["cell_type"] == "Mono"].str.contains("monocyte").mean() > 0.9
+    for text in (result.uns["wigw"]["credit"], (tmp_path / "bone_marrow/report.html").read_text("utf-8")):
+        assert "Census of Immune Cells" in text
+        assert "Cell Profile Library" in text
+
+
+@pytest.mark.parametrize(
+    ("name", "offered"), [("lungs", "'lung'"), ("marrow", "'bone_marrow'"), ("blood", "'bone_marrow'")]
+)
+def test_an_unknown_atlas_gets_the_nearest_names(served, name, offered):
+    with pytest.raises(ValueError, match=f"nearest are {offered}"):
+        scwigw.datasets.atlas(name)
+    assert not served[2]
+
+
+def test_the_list_needs_no_download(served, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["atlas", "list"])
+    lines, table = capsys.readouterr().out.splitlines(), scwigw.datasets.atlases()
+    assert lines[0].split() == ["name", "species", "stage", "organ", "study"]
+    assert [line.split()[0] for line in lines[1:]] == list(table.index)
+    assert len(table) >= 40
+    assert not served[2]
