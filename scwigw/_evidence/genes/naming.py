@@ -13,7 +13,7 @@ from .opening import Openings
 # The reference is centred on the states that the groups fit, which changes the fits. Near ties are shared.
 _ROUNDS, _SHARPNESS = 3, 20
 # With this many open peaks in all, the name of a set of cells is worth as much as the cells' own scores.
-_HALF_RELIABLE = 5000
+_HALF_RELIABLE = 3000
 
 
 class Naming(NamedTuple):

@@ -20,9 +20,9 @@ from .profiles import Scores
 # Accessibility follows expression with about this slope, in real and in simulated tissues.
 _SLOPE = 0.33
 # The sharpness of the first guess of each group's states. More keeps rare types from starting.
-_START = 6
-# More steps bring out rare cell types, and also let noise split common ones.
-_STEPS = 2
+_START = 4
+# Steps go on while one gains this much log likelihood a cell. Further ones would let misfit split common types.
+_LEAST_GAIN, _MOST_STEPS = 0.012, 10
 # A group is one clear cluster if each cell that is put in a second state costs it this much log likelihood.
 _CLEAR = 0.1
 
@@ -61,9 +61,13 @@ class Sorter(NamedTuple):
         squares = cdist(usual, self.means, "sqeuclidean")[cells.groups]
         return (along - 0.5 * squares) * (cells.scores.depth / self.noise)[:, None]
 
-    def __call__(self, cells: Cells, own: np.ndarray | np.float32 = np.float32(0)) -> np.ndarray:  # noqa: B008
-        """State memberships. `own` is the one that the cells were fitted with."""
-        return softmax(np.log(self.discriminant(cells.points, own)) + self.log_ratios(cells))
+    def log_joint(self, cells: Cells, own: np.ndarray | np.float32) -> np.ndarray:
+        """`own` is the membership that the cells were fitted with."""
+        return np.log(self.discriminant(cells.points, own)) + self.log_ratios(cells)
+
+    def __call__(self, cells: Cells) -> np.ndarray:
+        """The state memberships of other cells."""
+        return softmax(self.log_joint(cells, np.float32(0)))
 
 
 def sort_cells(cells: Cells, places: np.ndarray, fits: np.ndarray) -> tuple[Sorter, np.ndarray]:
@@ -73,13 +77,17 @@ def sort_cells(cells: Cells, places: np.ndarray, fits: np.ndarray) -> tuple[Sort
     membership = mixes_of(fits, _START * sure[:, None])[groups]
     # At first the sample is one group, so that each group's mean tells its mix too.
     whole = cells._replace(groups=np.zeros_like(groups))
-    for _ in range(_STEPS):
-        membership = Sorter.fit(whole, membership, places)(whole, membership)
+    likelihood = -np.inf
+    for _ in range(_MOST_STEPS):
+        joint, before = Sorter.fit(whole, membership, places).log_joint(whole, membership), likelihood
+        membership, likelihood = softmax(joint), logsumexp(joint, axis=1).mean()
+        if likelihood - before < _LEAST_GAIN:
+            break
 
     sorter = Sorter.fit(cells, membership, places)
     gain = np.bincount(groups, logsumexp(sorter.log_ratios(cells) + np.log(sorter.mixes + 1e-30)[groups], axis=1))
     dissenters = np.bincount(groups) * (1 - sorter.mixes.max(axis=1))
-    clear = ((gain < -_CLEAR * dissenters) & (sure > 0.8))[groups]
+    clear = ((gain < -_CLEAR * dissenters) & (sure > 0.85))[groups]
     membership[clear] = one_hot(fits.argmax(axis=1), len(places))[groups[clear]]
     sorter = Sorter.fit(cells, membership, places)
-    return sorter, sorter(cells, membership)
+    return sorter, softmax(sorter.log_joint(cells, membership))
