@@ -55,6 +55,12 @@ class Scaling:
         return cls.fit(cells, max(axis_count(n_types), _QUERY_AXES), sphere=sphere_power(cells))
 
     @classmethod
+    def of_batch(cls, cells: np.ndarray, n_types: int) -> Scaling:
+        """As of a query; but with no pairs to tell which axes are noise, each further axis takes thirty cells."""
+        n_axes = max(axis_count(n_types), min(len(cells) // 30, _QUERY_AXES))
+        return cls.fit(cells, n_axes, sphere=sphere_power(cells))
+
+    @classmethod
     def paper(cls, cells: np.ndarray) -> Scaling:
         """Centring and RMS scaling alone. A wider embedding is first cut to the paper's eight principal axes."""
         mean, axes = cells.mean(axis=0, dtype=float), np.eye(cells.shape[1])

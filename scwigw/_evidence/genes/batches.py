@@ -12,7 +12,7 @@ from .naming import Naming, reliability
 from .opening import Openings
 from .profiles import Peaks, Profiles, Scores
 from .sorting import Cells, sort_cells
-from .thin import thin_rivals
+from .thin import beyond_rivals, thin_rivals
 
 # The groups are drawn this often, since a continuum can be cut in many ways.
 _GROUPINGS = 3
@@ -69,7 +69,7 @@ def gene_evidence(
 def _of_one_batch(reference: ReferenceCells, genes: GeneData, rng: np.random.Generator) -> list[np.ndarray]:
     """The mean over several groupings. If one has only clear clusters, the others would be the same."""
     embedding, openings = genes.embedding, Openings.fit(genes.values, genes.peaks)
-    y = Scaling.of_query(embedding[genes.sample], reference.n_types)(embedding).astype(np.float32)
+    y = Scaling.of_batch(embedding[genes.sample], reference.n_types)(embedding).astype(np.float32)
     totals: list[Any] = [0, 0, 0]
     count, clear = 0, False
     while count < _GROUPINGS and not clear:
@@ -97,9 +97,10 @@ def _of_one_grouping(
     rivals = thin_rivals(genes.log_expression, reference, found=types[sorter.mixes[clear].argmax(axis=1)])
     # A type seen in n cells keeps the chance 1 / (n + 2) of having a state that was not seen (Laplace's rule).
     unseen = (rivals / (reference.sizes[types] + 2)).astype(np.float32)
+    exposed = (~(clear & beyond_rivals(naming.fits, rivals)))[groups, None]
 
     def judged(rows: slice | np.ndarray, states: np.ndarray) -> np.ndarray:
-        states = states + states @ unseen
+        states = states + (exposed[rows] * states) @ unseen
         by_type = reference.by_type(states)
         states *= (tempered(by_type) / by_type)[:, types]
         return np.maximum(states + (np.equal.outer(groups[rows], group) * states[:, state]) @ renaming, 0)
@@ -109,7 +110,7 @@ def _of_one_grouping(
         membership = in_chunks(lambda span: judged(span, sorter(cells.of(span))), len(groups))
     membership[sample], by_embedding = judged(sample, fitted), Discriminant.fit(cells.points[sample], members)
     novelty = in_chunks(lambda span: by_embedding(cells.points[span]) @ naming.novelty, len(groups))
-    rivalled = (1 - novelty[sample]) @ fitted @ (reference.by_type(rivals) > 0) / len(sample)
+    rivalled = (1 - novelty[sample]) @ (exposed[sample] * fitted) @ (reference.by_type(rivals) > 0) / len(sample)
     return membership, novelty, rivalled, bool(clear.all())
 
 

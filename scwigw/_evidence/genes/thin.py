@@ -23,3 +23,9 @@ def thin_rivals(log_expression: np.ndarray, reference: ReferenceCells, found: np
     rivals = np.not_equal.outer(types, types)
     rivals[:, thin] &= cosines(markers, markers[thin]) >= _RELATED
     return rivals & thin
+
+
+def beyond_rivals(fits: np.ndarray, rivals: np.ndarray) -> np.ndarray:
+    """The groups that fit their state better than any other group does, and its rivals at most 3/4 as well."""
+    best, state = fits.max(axis=1), fits.argmax(axis=1)
+    return (best >= fits.max(axis=0)[state]) & ((fits * rivals[state]).max(axis=1) <= 0.75 * best)
