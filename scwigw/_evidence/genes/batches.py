@@ -16,7 +16,7 @@ from .thin import beyond_rivals, thin_rivals
 
 # The groups are drawn this often, since a continuum can be cut in many ways.
 _GROUPINGS = 3
-_FIRMNESS = 25.0
+_MIXED_POWER, _FIRMNESS = 2, 25.0
 
 
 class GeneData(NamedTuple):
@@ -91,9 +91,11 @@ def _of_one_grouping(
     # Sorting tells cells apart. What they are is decided for each part of a group as a whole, with its doubt.
     group, state = _parts(members.T @ fitted)
     parts = members[:, group] * fitted[:, state]
-    renaming = naming.of_parts(openings(parts), group, types, rng) - one_hot(state, len(types))
-    renaming *= reliability(genes.scores.depth[sample] @ parts)[:, None]
     clear = sorter.mixes.max(axis=1) > 0.99
+    # In a mixed group the sorting has already doubted each cell, so the odds are raised not to count its noise twice.
+    named = naming.of_parts(openings(parts), group, types, rng) ** np.where(clear[group, None], 1, _MIXED_POWER)
+    renaming = (named / named.sum(axis=1, keepdims=True) - one_hot(state, len(types))).astype(np.float32)
+    renaming *= reliability(genes.scores.depth[sample] @ parts)[:, None]
     rivals = thin_rivals(genes.log_expression, reference, found=types[sorter.mixes[clear].argmax(axis=1)])
     # A type seen in n cells keeps the chance 1 / (n + 2) of having a state that was not seen (Laplace's rule).
     unseen = (rivals / (reference.sizes[types] + 2)).astype(np.float32)

@@ -10,8 +10,9 @@ from ..._numerics import orthonormal, softmax
 from .comparison import LEAST_MATCH, Comparison
 from .opening import Openings
 
-# The reference is centred on the states that the groups fit, which changes the fits. Near ties are shared.
-_ROUNDS, _SHARPNESS = 3, 20
+# A state's log odds in a group are at first this times its fit over the best. More keeps rare types from starting, and
+# makes near ties flip with the grouping.
+_SHARPNESS = 5
 # With this many open peaks in all, the name of a set of cells is worth as much as the cells' own scores.
 _HALF_RELIABLE = 3000
 
@@ -52,8 +53,8 @@ class Naming(NamedTuple):
         # Both sides are centred on the groups. Each type counts by the root of its cells, so none is the norm.
         weights = (sizes / np.sqrt(of_its_type)).astype(np.float32)
         weights /= weights.sum()
-        for _ in range(_ROUNDS if len(sizes) > 1 else 0):
-            centre = weights @ mixes(between.fits(opened), _SHARPNESS) @ fold_changes
+        if len(sizes) > 1:
+            centre = weights @ first_mixes(genome.fits(opened)) @ fold_changes
             between = Comparison.between_groups(fold_changes - centre, weights @ opened)
 
         both, groups = (genome, between), np.arange(len(sizes))
@@ -86,6 +87,6 @@ def reliability(depths: np.ndarray) -> np.ndarray:
     return (depths / (depths + _HALF_RELIABLE)).astype(np.float32)
 
 
-def mixes(fits: np.ndarray, sharpness: np.ndarray | float) -> np.ndarray:
-    """Groups by states: shares whose log odds are `sharpness` times each fit over the group's best."""
-    return softmax(sharpness * fits / np.maximum(np.abs(fits).max(axis=1, keepdims=True), 1e-12))
+def first_mixes(fits: np.ndarray, weight: np.ndarray | float = 1) -> np.ndarray:
+    """Groups by states: a first guess of what each group holds, which goes by the fits with this `weight`."""
+    return softmax(_SHARPNESS * weight * fits / np.maximum(np.abs(fits).max(axis=1, keepdims=True), 1e-12))

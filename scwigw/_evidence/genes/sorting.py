@@ -13,14 +13,11 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
 from ..._numerics import Discriminant, group_means, one_hot, softmax
-from .naming import mixes as mixes_of
-from .naming import reliability
+from .naming import first_mixes, reliability
 from .profiles import Scores
 
 # Accessibility follows expression with about this slope, in real and in simulated tissues.
 _SLOPE = 0.33
-# The sharpness of the first guess of each group's states. More keeps rare types from starting.
-_START = 4
 # Steps go on while one gains this much log likelihood a cell. Further ones would let misfit split common types.
 _LEAST_GAIN, _MOST_STEPS = 0.012, 10
 # A group is one clear cluster if each cell that is put in a second state costs it this much log likelihood.
@@ -74,7 +71,7 @@ def sort_cells(cells: Cells, places: np.ndarray, fits: np.ndarray) -> tuple[Sort
     """Expectation-maximisation from the groups' `fits` to the states; also the cells' memberships."""
     groups = cells.groups
     sure = reliability(np.bincount(groups, cells.scores.depth))
-    membership = mixes_of(fits, _START * sure[:, None])[groups]
+    membership = first_mixes(fits, sure[:, None])[groups]
     # At first the sample is one group, so that each group's mean tells its mix too.
     whole = cells._replace(groups=np.zeros_like(groups))
     likelihood = -np.inf
