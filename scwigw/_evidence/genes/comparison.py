@@ -11,6 +11,8 @@ from ..._numerics import cosines, lengths, orthonormal, spans, without
 
 #: The match at which a group is as likely new as not. Higher finds closer relatives, and raises more false alarms.
 LEAST_MATCH = 0.075
+# Between groups the fits are higher, and so is that match.
+_LEAST_CONTRAST = 0.085
 # The odds of being known grow with the match to this power.
 _STEEPNESS = 16
 # Between groups, openings and markers are raised to these powers. Higher ones let the strongest genes tell relatives
@@ -28,15 +30,16 @@ class Comparison(NamedTuple):
     centre: np.ndarray
     nuisance: np.ndarray
     emphasis: float
+    least_match: float
 
     @classmethod
     def between_groups(cls, fold_changes: np.ndarray, centre: np.ndarray) -> Comparison:
         markers, constant = np.maximum(fold_changes, 0) ** _MARKER_EMPHASIS, orthonormal(np.ones((len(centre), 1)))
-        return cls(without(constant, markers.T).T, centre, constant, _EMPHASIS)
+        return cls(without(constant, markers.T).T, centre, constant, _EMPHASIS, _LEAST_CONTRAST)
 
     @classmethod
     def against_genome(cls, fold_changes: np.ndarray, baseline: np.ndarray, nuisance: np.ndarray) -> Comparison:
-        return cls(without(nuisance, np.maximum(fold_changes, 0).T).T, -baseline, nuisance, 1)
+        return cls(without(nuisance, np.maximum(fold_changes, 0).T).T, -baseline, nuisance, 1, LEAST_MATCH)
 
     def departures(self, opened: np.ndarray) -> np.ndarray:
         return without(self.nuisance, (opened - self.centre).T).T
@@ -60,7 +63,7 @@ class Comparison(NamedTuple):
         fits = np.maximum(self.fits(opened) / np.sqrt(signal), 1e-6)
         best = fits.max(axis=1)
         # Unrelated genes reach a correlation of three standard errors by chance.
-        least = max(LEAST_MATCH, 3 / np.sqrt(len(self.centre)))
+        least = max(self.least_match, 3 / np.sqrt(len(self.centre)))
         match = best**2 / fits.max(axis=0)[fits.argmax(axis=1)]
         return expit(_STEEPNESS * np.log(least / match))
 
