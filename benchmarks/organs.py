@@ -15,8 +15,8 @@ from .cases import Case
 from .common import parser, publish
 from .organ_cells import ORGANS, Organ
 
-#: GLUE takes about half an hour for each.
-WITH_GLUE = ("blood", "islets")
+#: GLUE takes most of an hour for an organ.
+WITH_GLUE = ("islets",)
 
 
 def labelled(organ: Organ, case: Case, without: str | None = None) -> tuple[pd.DataFrame, str]:
