@@ -48,17 +48,18 @@ class Naming(NamedTuple):
         # Highly expressed genes, and those among many peaks, are open in any cell type.
         always = np.column_stack([np.ones(len(level)), level, level**2, openings.norms, openings.norms * level])
         between = genome = Comparison.against_genome(fold_changes, openings.baseline, orthonormal(always))
-        types = state_types[genome.fits(opened).argmax(axis=1)]
+        alone = genome.fits(opened)
+        types = state_types[alone.argmax(axis=1)]
         of_its_type = np.bincount(types, sizes)[types]
         # Both sides are centred on the groups. Each type counts by the root of its cells, so none is the norm.
         weights = (sizes / np.sqrt(of_its_type)).astype(np.float32)
         weights /= weights.sum()
         if len(sizes) > 1:
-            centre = weights @ first_mixes(genome.fits(opened)) @ fold_changes
+            centre = weights @ first_mixes(alone) @ fold_changes
             between = Comparison.between_groups(fold_changes - centre, weights @ opened)
 
         both, groups = (genome, between), np.arange(len(sizes))
-        fits = np.stack([each.fits(opened) for each in both])
+        fits = np.stack([alone, between.fits(opened)])
         margins = fits.max(axis=2) - LEAST_MATCH
         # The genome tells lineages apart and little else, so it has to fit twice as well.
         better = margins[0] > np.maximum(2 * margins[1], 0)
