@@ -4,7 +4,6 @@ Other packages may use what is imported here, and nothing else.
 """
 
 from .activity import (
-    FEWEST_GENES,
     Activity,
     from_annotations,
     from_coordinates,

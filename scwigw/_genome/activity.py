@@ -10,7 +10,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._inputs import Counts, find_counts
+from .._inputs import FEWEST_GENES, Counts, find_counts
 from .._messages import listed
 from .._numerics import Block, SparseRows, indicator
 from .builds import fits_the_genome
@@ -21,7 +21,6 @@ from .links import Links, link_by_distance
 from .tidying import cells_per_feature
 
 Out = TypeVar("Out")
-FEWEST_GENES = 20
 
 
 @dataclass(frozen=True)

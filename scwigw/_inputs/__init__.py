@@ -30,6 +30,6 @@ from .modalities import (
     require_modality,
 )
 from .options import check_choice, check_key
-from .profiles import holds_profiles, per_10k_profiles, profiles_in, read_profiles
+from .profiles import FEWEST_GENES, holds_profiles, per_10k_profiles, profiles_in, read_profiles
 from .tables import FRAGMENTS, IN_PEAKS, column_named, plain, read_cells, read_lines, whole_numbers, with_header
 from .writing import atomic

@@ -13,7 +13,8 @@ from .._messages import listed, log
 from .labels import MOST_TYPES, as_cell_types
 from .tables import decimal_numbers, plain, read_cells, with_header
 
-_FEWEST_GENES = 20
+#: Fewer are no evidence.
+FEWEST_GENES = 20
 # Without a name on either axis, the genes must outnumber the cell types this many times.
 _LONGER = 3
 # No logarithm of expression is larger.
@@ -106,10 +107,10 @@ def per_10k_profiles(table: pd.DataFrame) -> pd.DataFrame:
     """Counts per 10,000, for cell types by genes. Replicates are averaged, and a gene with a blank is left out."""
     names = as_cell_types(table.index.to_series())
     table = table.set_axis(pd.Index(names, dtype=object))[names.codes >= 0].dropna(how="all").dropna(axis=1)
-    if not 2 <= table.index.nunique() <= MOST_TYPES or table.shape[1] < _FEWEST_GENES:
+    if not 2 <= table.index.nunique() <= MOST_TYPES or table.shape[1] < FEWEST_GENES:
         raise ValueError(
             f"The table has {table.index.nunique():,} cell types, and {table.shape[1]:,} genes without a blank; 2 to "
-            f"{MOST_TYPES} types and {_FEWEST_GENES} genes are needed. Give single cells as an AnnData with labels."
+            f"{MOST_TYPES} types and {FEWEST_GENES} genes are needed. Give single cells as an AnnData with labels."
         )
     if not np.isfinite(table.to_numpy()).all():
         raise ValueError(f"The table holds infinite values. {_GIVE}.")

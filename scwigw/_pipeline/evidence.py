@@ -9,8 +9,8 @@ from anndata import AnnData
 
 from .._atlas import EmbeddedQuery, LabelledCells, Reference, atlas_pairs, declared_pairs
 from .._evidence import GeneData, Pairs
-from .._genome import FEWEST_GENES, Activity, from_annotations, from_coordinates, from_matrix
-from .._inputs import FEWEST_CELLS, NoCountsError
+from .._genome import Activity, from_annotations, from_coordinates, from_matrix
+from .._inputs import FEWEST_CELLS, FEWEST_GENES, NoCountsError
 from .._messages import listed, log
 from .gene_scores import score_batches
 from .inputs import Inputs
