@@ -107,7 +107,8 @@ def fit_reference(
         embedded = embedded._replace(
             points=centre_within_types(embedded.points, annotation.labels.codes.astype(int), batches)
         )
-    cells = _labelled_cells(modality, embedded, annotation and annotation.labels, batches, with_genes, recipe.seed)
+    labels = None if annotation is None else annotation.labels
+    cells = _labelled_cells(modality, embedded, labels, batches, with_genes, recipe.seed)
     key, colors = (annotation.key, annotation.colors) if annotation else (None, {})
     ordered = np.array([colors[name] for name in cells.type_names[cells.order]] if colors else [], dtype=object)
     levels = annotation.levels.loc[cells.type_names] if annotation else pd.DataFrame()

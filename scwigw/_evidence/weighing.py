@@ -33,31 +33,41 @@ def weigh_evidence(
     """Without `proportions`, genes and pairs estimate them, and geometry starts from the reference's."""
     # Streams of their own, so that adding one kind of evidence does not change the luck of another.
     for_genes, for_pairs, for_geometry = np.random.default_rng(seed).spawn(3)
-    pairs, evidence, feeble = given and given.bounded(seed), None, []
-    scaled = pairs and pairs._replace(reference=reference.scaling(pairs.reference), query=query.scaling(pairs.query))
-    if scaled and len(scaled.query) >= _TESTED_PAIRS and not beats_shuffling(scaled.reference, scaled.query, for_pairs):
+    pairs = None if given is None else given.bounded(seed)
+    scaled = None if pairs is None else _scaled(pairs, reference, query)
+    evidence, feeble = None, []
+    if scaled is not None and _are_shuffled(scaled, for_pairs):
         feeble.append("pairs")
         pairs = scaled = None
     if genes is not None:
-        evidence, informative = gene_evidence(reference, query, genes, scaled and scaled.query, for_genes)
+        paired = None if scaled is None else scaled.query
+        evidence, informative = gene_evidence(reference, query, genes, paired, for_genes)
         if not informative.all():
             feeble.append("genes")
             evidence = replace(evidence, trust=np.where(informative, 1, FEEBLE_TRUST))
-            evidence = None if pairs and not informative.any() else evidence
+            evidence = None if pairs is not None and not informative.any() else evidence
         # Another build of the same species leaves enough genes in place to beat chance, and to mislead.
-        if evidence and wrong_genome:
+        if evidence is not None and wrong_genome:
             feeble.append("genome")
             evidence = replace(evidence, trust=FEEBLE_TRUST)
     if evidence is None and (pairs is None or (len(pairs.query) < _FEW_PAIRS and len(query.sample) >= 10)):
         evidence = geometry_evidence(reference, query, proportions, pairs, for_geometry)
-        if feeble and not pairs:
+        if feeble and pairs is None:
             evidence = replace(evidence, trust=FEEBLE_TRUST * evidence.trust, ambiguity=None)
-    if scaled and given:
+    if scaled is not None and given is not None:
         evidence = combine(pair_evidence(reference, query, scaled, for_pairs), evidence, query, scaled)
         evidence = _with_own_proportions(evidence, query) if genes is None else evidence
         evidence = _with_known_cells(evidence, given)
     assert evidence is not None
     return replace(evidence, feeble=tuple(feeble))
+
+
+def _scaled(pairs: Pairs, reference: ReferenceCells, query: QueryCells) -> Pairs:
+    return pairs._replace(reference=reference.scaling(pairs.reference), query=query.scaling(pairs.query))
+
+
+def _are_shuffled(pairs: Pairs, rng: np.random.Generator) -> bool:
+    return len(pairs.query) >= _TESTED_PAIRS and not beats_shuffling(pairs.reference, pairs.query, rng)
 
 
 def _with_known_cells(evidence: Evidence, pairs: Pairs) -> Evidence:

@@ -149,7 +149,8 @@ def _check_for_the_paper(
 def _reference_names(inputs: Inputs, atlas: Reference | None) -> tuple[Any, Any]:
     """The reference's barcodes and cell types, whether the object or the atlas holds them."""
     if inputs.reference:
-        return inputs.reference.adata.obs_names, inputs.annotation and inputs.annotation.labels.categories
+        cell_types = None if inputs.annotation is None else inputs.annotation.labels.categories
+        return inputs.reference.adata.obs_names, cell_types
     assert atlas is not None
     return atlas.cells.names, atlas.cells.type_names
 
@@ -158,7 +159,7 @@ def _check_against_reference(
     inputs: Inputs, atlas: Reference | None, prior: str | None, proportions: Proportions
 ) -> None:
     barcodes, cell_types = _reference_names(inputs, atlas)
-    has_pairs = atlas and atlas.n_pairs
+    has_pairs = atlas is not None and atlas.n_pairs > 0
     if (
         prior == "pairs"
         and not has_pairs

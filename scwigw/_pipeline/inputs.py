@@ -60,7 +60,7 @@ def take_inputs(
     check_choice("mode", mode, (None, "prototype", "cell"))
     rna_name, query_name = _modality_names(data, *names, with_atlas=atlas is not None)
     check_choices(["rna", *filter(None, names), *getattr(data, "mod", ())], use_rep=use_rep, layer=layer)
-    query, paired = Modality.of(data, query_name, use_rep, layer), atlas and atlas.paired
+    query, paired = Modality.of(data, query_name, use_rep, layer), None if atlas is None else atlas.paired
     check_cells(query.adata, query_name, 1 if paired and paired.embedder else FEWEST_CELLS)
     if not paired:
         query.check()
@@ -71,14 +71,14 @@ def take_inputs(
     keys = label_keys(label_key) or (list(atlas.levels) if atlas else [DEFAULT_LABEL_KEY])
     key = keys[-1]
     rna = None if rna_name is None else Modality.of(data, rna_name, use_rep, layer)
-    column = rna and find_column(data, rna_name, key)
+    column = None if rna is None else find_column(data, rna_name, key)
     # An atlas brings the reference cells, unless cell mode is asked for and the object has labelled ones of its own.
     if atlas and (atlas.of_profiles or not (mode == "cell" and column is not None and names[0])):
         if keys not in (list(atlas.levels), [atlas.label_key]):
             raise ValueError(
                 f"The atlas holds the labels {listed(atlas.levels)}, not {listed(keys)}; leave out `label_key`."
             )
-        return Inputs(query, None, None, mode or "prototype", rna and rna.adata.var, atlas)
+        return Inputs(query, None, None, mode or "prototype", None if rna is None else rna.adata.var, atlas)
 
     assert rna is not None
     column = column if label_key is None else require_column(data, rna_name, key)
@@ -117,7 +117,8 @@ def _modality_names(data: AnnData | MuData, source: str | None, target: str, *, 
 
 def _holds_the_genes(query: Modality, atlas: Reference) -> bool:
     """Whether a query for an atlas of peaks is made of its genes."""
-    embedder, genes, names = atlas.paired and atlas.paired.embedder, atlas.cells.genes, query.adata.var_names
+    embedder = None if atlas.paired is None else atlas.paired.embedder
+    genes, names = atlas.cells.genes, query.adata.var_names
     if not isinstance(embedder, Projection) or genes.empty:
         return False
     return not holds_both_modalities(query.adata) and bool(

@@ -69,9 +69,9 @@ def _label_by_evidence(job: Job, reference: Reference) -> _Labelled:
     genes, pairs, account = gather(reference, inputs, query, screening.fitted, activity, prior, seed)
     wrong_genome = activity is not None and not activity.fits_genome
     reviewed = Reviewed(query, screening)
-    evidence = weigh_evidence(
-        cells, query.cells, genes and reviewed.keeping(genes), pairs, given, seed, wrong_genome=wrong_genome
-    )
+    if genes is not None:
+        genes = reviewed.keeping(genes)
+    evidence = weigh_evidence(cells, query.cells, genes, pairs, given, seed, wrong_genome=wrong_genome)
     evidence = screening.applied_to(evidence)
 
     solving: dict[str, Any] = {"prototypes": inputs.mode == "prototype", "settings": job.solver}

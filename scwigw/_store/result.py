@@ -68,12 +68,12 @@ def write_result(data: AnnData | MuData, key: str, result: Alignment) -> None:
     for slot, names in before.get("derived", {}).items() if isinstance(before, Mapping) else ():
         entries += [(query, slot, name, None) for name in names]
     entries += [
-        (query, "obs", f"{key}_label", labels and labels.names),
-        (query, "obs", f"{key}_confidence", labels and labels.confidence),
-        (query, "obs", f"{key}_novelty", labels and labels.novelty),
+        (query, "obs", f"{key}_label", None if labels is None else labels.names),
+        (query, "obs", f"{key}_confidence", None if labels is None else labels.confidence),
+        (query, "obs", f"{key}_novelty", None if labels is None else labels.novelty),
         (query, "obs", f"{key}_group", result.groups),
         (query, "obs", f"{key}_doublet", result.doublet),
-        (query, "obsm", f"{key}_proba", labels and labels.probabilities),
+        (query, "obsm", f"{key}_proba", None if labels is None else labels.probabilities),
         (query, "uns", f"{key}_label_colors", labels.colors if labels and len(labels.colors) else None),
         (query, "obsm", f"X_{key}", result.query_embedding),
     ]

@@ -181,7 +181,7 @@ def align(
     if len(paths) > 1 and not (reference or atlas):
         raise ValueError("Several inputs need one set of labelled cells; give it as --reference or --atlas.")
     names = sample_names(paths)
-    options["genes"] = genes and read_genes(genes)
+    options["genes"] = read_genes(genes) if genes else genes
     fitted = (
         Atlas.load(atlas) if atlas else _atlas_of(reference, labelling, options, by_name=by_name) if reference else None
     )

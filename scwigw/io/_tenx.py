@@ -67,7 +67,7 @@ def read_cell_ranger(path: Path) -> MuData:
     adata.var_names_make_unique()
     # The matrix's own name or that of a folder above it has the sample's prefix, and the side files lie beside that.
     named = next((each for each in (matrix, *matrix.parents[:2]) if _MATRIX.fullmatch(each.name)), None)
-    found = named and _MATRIX.fullmatch(named.name)
+    found = None if named is None else _MATRIX.fullmatch(named.name)
     prefix = found[1] if found else matrix.name.partition("matrix.mtx")[0] if ".mtx" in matrix.suffixes else ""
     side_files = SideFiles((named or matrix).parent, prefix)
     metrics = side_files.metrics(adata.obs_names)
