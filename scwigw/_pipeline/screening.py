@@ -1,5 +1,6 @@
 """Setting aside the barcodes that are not one whole cell, and grouping the rest."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._atlas import EmbeddedQuery, Reference, embed_query
-from .._cells import DOUBLET, POOL_CELLS, find_doublets, find_groups
+from .._cells import DOUBLET, POOL_CELLS, find_doublets, find_groups, lone_outliers
 from .._embed import remove_batch_effects
 from .._evidence import Evidence
 from .._numerics import FITTED_CELLS, bounded_sample
@@ -18,7 +19,8 @@ _NEARLY_EMPTY = 0.1
 # Merely suspect barcodes are kept out of the fits too, if they are this much deeper than usual. Else they are more
 # often of rare types.
 _SUSPECT, _DEEPER = 0.1, 1.3
-# Doublets blur the weak axes of a shallow sample's LSI, which is then fitted again. A deep one would gain nothing.
+# Doublets blur the weak axes of a shallow sample's LSI, which is then fitted again, and once more without the cells
+# that hold an axis alone. A deep one would gain nothing.
 _MANY_DOUBLETS, _FEW_COUNTS = 0.035, 5_000_000
 
 
@@ -54,13 +56,23 @@ def embed_and_screen(job: Job, reference: Reference) -> tuple[EmbeddedQuery, Scr
     fitted = whole > 1 - (_SUSPECT if strict else DOUBLET)
     sample = whole_cells(fitted, FITTED_CELLS, seed)
     if many and query.depth.sum() <= _FEW_COUNTS:
-        again = embed(np.flatnonzero(query.usable)[sample])
-        query = again if np.array_equal(again.usable, query.usable) else query
+        query = _embedded_again(embed, query, sample)
+        fitted[sample[lone_outliers(query.cells.embedding[sample])]] = False
+        sample = whole_cells(fitted, FITTED_CELLS, seed)
+        query = _embedded_again(embed, query, sample)
     points, batches = query.cells.embedding, query.cells.batches
     if batches is not None and batches.any():
         points = remove_batch_effects(points, batches, seed)
     groups = find_groups(points, sample, rng, POOL_CELLS)
     return query._replace(cells=replace(query.cells, sample=sample)), Screening(doublet, whole, fitted, groups, points)
+
+
+def _embedded_again(
+    embed: Callable[[np.ndarray], EmbeddedQuery], query: EmbeddedQuery, sample: np.ndarray
+) -> EmbeddedQuery:
+    """With axes fitted on the `sample`, unless that leaves some cell without counts in the fitted peaks."""
+    again = embed(np.flatnonzero(query.usable)[sample])
+    return again if np.array_equal(again.usable, query.usable) else query
 
 
 def _judge_barcodes(

@@ -99,3 +99,15 @@ def test_an_embedding_of_topics_has_no_doublets(real_data):
 def test_the_cortexs_rare_types_are_not_set_aside_as_doublets(real_data):
     case = cortex(0, pairs=300)
     assert tl.align(case.mdata, **case.options, copy=True).uns["wigw"]["metrics"]["macro_f1"] > 0.49
+
+
+def test_added_doublets_leave_the_other_cells_their_labels(real_data):
+    rna, atac = (anndata.read_h5ad(real_data / name) for name in ("blood_rna.h5ad", "marrow_atac.h5ad"))
+    atac = atac[~atac.obs["cell_type"].isin(["B progenitor", "HSPC"])][::3]
+    lineages = atac.obs["cell_type"].astype(str).replace({"CD8 T": "CD4 T", "NK": "CD4 T"}).to_numpy()
+    pairs = np.random.default_rng(0).integers(atac.n_obs, size=(2, atac.n_obs))
+    one, other = pairs[:, lineages[pairs[0]] != lineages[pairs[1]]][:, : atac.n_obs // 10]
+    mixed = anndata.concat([atac, anndata.AnnData(atac.X[one] + atac.X[other], var=atac.var)])
+    options = {"atlas": scwigw.Atlas.fit(rna), "genes": real_data / "hg19_genes.bed", "copy": True}
+    alone, beside = (tl.align(cells, **options).obs["wigw_label"][: atac.n_obs] for cells in (atac, mixed))
+    assert (alone == beside).mean() > 0.96
