@@ -12,7 +12,7 @@ from isal import igzip
 from pyarrow import compute, csv
 
 from .._inputs import GZIP_ERRORS
-from .._numerics import in_parallel
+from .._numerics import in_parallel, one_ahead
 
 LONGEST_LINE = 10_000
 LARGEST_POSITION = 2**32 - 1
@@ -45,9 +45,9 @@ def holds_fragments(path: Path) -> bool:
 
 
 def read_lines(path: Path) -> Iterator[Lines]:
-    """One thread inflates while the others parse."""
+    """One thread inflates and others parse, while the caller works on the lines before."""
     try:
-        yield from filter(None, in_parallel(_parsed, _pieces(path)))
+        yield from filter(None, in_parallel(_parsed, one_ahead(_pieces(path))))
     except (pa.ArrowException, _BadLineError):
         raise ValueError(_first_fault(path)) from None
 

@@ -35,4 +35,4 @@ from .landmarks import (
 from .maps import place_among, tsne
 from .rows import PANEL, Block, Panels, SparseRows
 from .sampling import FITTED_CELLS, bounded_sample, sample_of_each
-from .threads import in_chunks, in_parallel, serial_blas, spans
+from .threads import in_chunks, in_parallel, one_ahead, serial_blas, spans

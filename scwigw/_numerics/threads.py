@@ -90,6 +90,18 @@ def in_parallel(work: Callable[[Item], Out], items: Iterable[Item]) -> Iterator[
             yield running.popleft().result()
 
 
+def one_ahead(items: Iterator[Item]) -> Iterator[Item]:
+    """Yield the `items`, none of which is None, while another thread makes the next."""
+    if numba.config.NUMBA_NUM_THREADS <= 1:  # type: ignore[attr-defined]
+        yield from items
+        return
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(next, items, None)
+            yield item
+
+
 def in_chunks(work: Callable[[slice], np.ndarray], length: int) -> np.ndarray:
     """Join `work` on consecutive slices of rows."""
     return np.concatenate(list(in_parallel(work, spans(length, 20_000))))

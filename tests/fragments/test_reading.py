@@ -1,6 +1,7 @@
 import gzip
 from collections import Counter
 
+import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 from benchmarks.fragment_files import bgzip
 from scwigw import io
 from scwigw._fragments import sample, text
+from scwigw._numerics import one_ahead
 
 PEAKS = ["chr1:100-200", "chr1:200-300", "chr2:0-50"]
 GOOD = b"chr1\t100\t250\tA-1\t2\nchr1\t50\t400\tB-1\t1\nchr2\t10\t20\tB-1\t1\n"
@@ -161,3 +163,15 @@ def test_real_fragments_are_all_counted(real_data):
     whole = [f"{chromosome}:0-300000000" for chromosome in lines[0].unique()]
     found = io.read_fragments(path, whole, lines[3].unique())
     assert found.to_df().sum(axis=1).to_dict() == lines[3].value_counts().to_dict()
+
+
+def test_reading_ahead_keeps_the_order_and_passes_on_errors(monkeypatch):
+    def pieces():
+        yield from range(5)
+        raise ValueError("damaged")
+
+    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 2)
+    read = one_ahead(pieces())
+    assert [next(read) for _ in range(5)] == [0, 1, 2, 3, 4]
+    with pytest.raises(ValueError, match="damaged"):
+        next(read)
