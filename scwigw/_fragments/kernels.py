@@ -13,19 +13,23 @@ def number_texts(
 
     Known text k is known[ends[k]:ends[k + 1]], and `slots` is their hash table. Unless they `grow`, a new one gets -1.
     """
-    numbers, mask = np.empty(len(bounds) - 1, np.int32), np.uint64(len(slots) - 1)
-    for row in range(len(numbers)):
-        first, size, mixed = bounds[row], bounds[row + 1] - bounds[row], np.uint64(0)
-        for at in range(first, first + size):
+    # Unsigned places spare numba its test for negative ones. With the hashes first, the lookups' waits overlap.
+    hashes, bounds, mask = np.empty(len(bounds) - 1, np.uint64), bounds.view(np.uint64), np.uint64(len(slots) - 1)
+    for row in range(len(hashes)):
+        mixed = np.uint64(0)
+        for at in range(bounds[row], bounds[row + 1]):
             mixed = mixed * np.uint64(33) + np.uint64(text[at])
-        slot = (mixed * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)) & mask
+        hashes[row] = mixed * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)
+    numbers, ends = np.empty(len(hashes), np.int32), ends.view(np.uint64)
+    for row in range(len(numbers)):
+        first, size, slot = bounds[row], bounds[row + 1] - bounds[row], hashes[row] & mask
         while slots[slot] >= 0:
             own = ends[slots[slot]]
             if ends[slots[slot] + 1] - own == size:
-                differs = 0
                 for at in range(size):
-                    differs |= known[own + at] ^ text[first + at]
-                if not differs:
+                    if known[own + at] != text[first + at]:
+                        break
+                else:
                     break
             slot = (slot + np.uint64(1)) & mask
         if slots[slot] < 0 and grow:
