@@ -57,9 +57,10 @@ def embed_and_screen(job: Job, reference: Reference) -> tuple[EmbeddedQuery, Scr
     sample = whole_cells(fitted, FITTED_CELLS, seed)
     if many and query.depth.sum() <= _FEW_COUNTS:
         query = _embedded_again(embed, query, sample)
-        fitted[sample[lone_outliers(query.cells.embedding[sample])]] = False
-        sample = whole_cells(fitted, FITTED_CELLS, seed)
-        query = _embedded_again(embed, query, sample)
+        if len(outliers := lone_outliers(query.cells.embedding[sample])):
+            fitted[sample[outliers]] = False
+            sample = whole_cells(fitted, FITTED_CELLS, seed)
+            query = _embedded_again(embed, query, sample)
     points, batches = query.cells.embedding, query.cells.batches
     if batches is not None and batches.any():
         points = remove_batch_effects(points, batches, seed)
