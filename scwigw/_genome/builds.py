@@ -7,13 +7,13 @@ from .coordinates import overlaps
 
 # Odd distances, so that evenly spaced genes do not land on each other.
 _NEAR, _SHIFTS = 200, (-61_803, 41_421)
-# Real peak sets score 3 to 7 on their own genome build, and at most 1.2 on another build or species.
-_LEAST_ENRICHMENT = 1.5
-_FEWEST_HITS = 20
+# Another build or species leaves a few genes in place, and gets up to this many times the hits of chance.
+_WRONG_BUILD = 1.2
+_STANDARD_ERRORS, _FEWEST_HITS = 2, 20
 
 
 def fits_the_genome(peaks: pd.DataFrame, weights: np.ndarray, genes: pd.DataFrame) -> bool:
-    """Promoters are open, so far more peaks lie at start sites than at those sites moved by about 50 kb."""
+    """Promoters are open, so significantly more peaks lie at start sites than at those sites moved by about 50 kb."""
     strand = genes["strand"] if "strand" in genes else pd.Series(0, genes.index)
     sites = pd.concat([genes["start"][strand >= 0], genes["end"][strand <= 0]])
     chromosomes = genes["chrom"][sites.index].to_numpy()
@@ -26,4 +26,5 @@ def fits_the_genome(peaks: pd.DataFrame, weights: np.ndarray, genes: pd.DataFram
         )
 
     by_chance = np.mean([hits(shift) for shift in _SHIFTS], axis=0)
-    return bool(by_chance.sum() < _FEWEST_HITS or weights @ hits(0) >= _LEAST_ENRICHMENT * (weights @ by_chance))
+    excess = weights * (hits(0) - _WRONG_BUILD * by_chance)
+    return bool(by_chance.sum() < _FEWEST_HITS or excess.sum() > _STANDARD_ERRORS * np.linalg.norm(excess))
