@@ -19,8 +19,8 @@ from .groups import POOL_CELLS, find_groups
 DOUBLET = 0.5
 # The parts of a doublet's counts that its first cell may have.
 _SHARES = (0.2, 0.4, 0.6, 0.8)
-# Ambient fragments move a cell along its line to the origin, by about this fraction.
-_AMBIENT = 0.11
+# See `_Groups.drift`. Shallow cells hide it in their noise.
+_LEAST_DRIFT = 0.11
 # Of Student's noise. With fewer degrees of freedom, odd cells are less often taken for doublets.
 _FREEDOM = 100
 # Between groups that are fewer standard deviations apart, doublets look like a continuum.
@@ -35,6 +35,8 @@ class _Groups(NamedTuple):
     #: The whitened means, and the fractions of the cells.
     means: np.ndarray
     sizes: np.ndarray
+    #: Ambient fragments move a cell along its line to the origin, by about this fraction.
+    drift: float
 
     @classmethod
     def fit(cls, points: np.ndarray, scale: np.ndarray, membership: np.ndarray) -> _Groups:
@@ -44,10 +46,15 @@ class _Groups(NamedTuple):
         whiten = whitening(moment(residuals, single / single.sum()))
         # Only the directions between the groups matter. Single odd cells take up others.
         whiten = (whiten @ np.linalg.svd(means @ whiten, full_matrices=False)[2].T).astype(np.float32)
-        return cls(whiten, (means @ whiten).astype(np.float32), membership.sum(axis=0) / single.sum())
+        means = (means @ whiten).astype(np.float32)
+        expected = scale[:, None] * means[membership.argmax(axis=1)]
+        squares, along = (expected**2).sum(axis=1), (residuals @ whiten * expected).sum(axis=1)
+        # Along that line a residual has the variance 1 + (drift x length)^2.
+        drift = np.sqrt(max(single @ (along**2 / (squares + 1e-9) - 1) / (single @ squares), _LEAST_DRIFT**2))
+        return cls(whiten, means, membership.sum(axis=0) / single.sum(), float(drift))
 
     def only(self, kept: np.ndarray) -> _Groups:
-        return _Groups(self.whiten, self.means[kept], self.sizes[kept] / self.sizes[kept].sum())
+        return self._replace(means=self.means[kept], sizes=self.sizes[kept] / self.sizes[kept].sum())
 
     @property
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
@@ -63,8 +70,8 @@ class _Groups(NamedTuple):
 
         def around(means: np.ndarray) -> np.ndarray:
             lengths, along = scale**2 * (means**2).sum(axis=1), scale * (points @ means.T)
-            stretch = 1 + _AMBIENT**2 * lengths
-            distances = squares - 2 * along + lengths - (_AMBIENT * (along - lengths)) ** 2 / stretch
+            stretch = 1 + self.drift**2 * lengths
+            distances = squares - 2 * along + lengths - (self.drift * (along - lengths)) ** 2 / stretch
             return -power * np.log(1 + np.maximum(distances, 0) / _FREEDOM) - 0.5 * np.log(stretch)
 
         mixes = np.stack([around(share * self.means[first] + (1 - share) * self.means[second]) for share in _SHARES])

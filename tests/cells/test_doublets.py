@@ -82,3 +82,10 @@ def test_nearly_empty_barcodes_are_neither_confident_nor_novel(cells):
 def test_a_level_named_group_keeps_its_column(mdata):
     mdata["rna"].obs["group"] = np.where(mdata["rna"].obs["cell_type"] == "Type 1", "first", "rest")
     assert set(tl.align(mdata, ["group", "cell_type"], copy=True)["atac"].obs["wigw_group"]) == {"first", "rest"}
+
+
+def test_cells_with_much_ambient_dna_are_no_doublets(centres):
+    """They lie on their type's line to the origin, where the commonest type is too."""
+    rng = np.random.default_rng(0)
+    types = np.vstack([0.2 * centres[0], 2 * centres[1:]])[rng.choice(5, 2000, p=[0.6, 0.1, 0.1, 0.1, 0.1])]
+    assert (find_doublets(*lsi(types * rng.normal(1, 0.25, (2000, 1)), rng), rng) > 0.5).mean() < 0.02
