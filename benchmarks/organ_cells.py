@@ -41,24 +41,17 @@ class Organ:
         return np.any([fit & (truth == name) for name, fit in fits.items()], axis=0)
 
     def rna(self) -> AnnData:
-        """Its cells, or a row for each cell type of a table of means."""
-        path = data_folder() / "organs" / self.reference
-        if self.has_cells:
-            return read_h5ad(path)
-        table = rdata.read_rda(path)["profile_matrix"]
-        table = (table if isinstance(table, pd.DataFrame) else table.to_pandas()).rename(index=str, columns=str)
-        names = table.columns.to_numpy(object)
-        return AnnData(
-            table.T.to_numpy(float), pd.DataFrame({"cell_type": names}, names), pd.DataFrame(index=table.index)
-        )
+        return read_reference(data_folder() / "organs" / self.reference)
 
     def case(self, seed: int, rna: AnnData | None = None) -> Case:
         """The organ's query, against its own reference or against `rna`."""
         atac, genes = self.query(seed)
         return Case.of(self.rna() if rna is None else rna, atac, genes=genes)
 
-    def query(self, seed: int, n_cells: int = _CELLS, depth: int = _DEPTH) -> tuple[AnnData, Path]:
-        """Simulated cells, and the file of their genome's genes."""
+    def query(
+        self, seed: int, n_cells: int = _CELLS, depth: int = _DEPTH, *, silencing: bool = False
+    ) -> tuple[AnnData, Path]:
+        """Simulated cells, and the file of their genome's genes. A `silencing` mark lies on the closed peaks."""
         rng = np.random.default_rng(seed)
         with np.load(data_folder() / "organs" / self.peaks) as file:
             peaks = pd.DataFrame({column: file[column] for column in ("chrom", "start", "end", "breadth")})
@@ -67,7 +60,8 @@ class Organ:
         called = called[list(self.types)]
         peaks = peaks[called.any(axis=1)].sample(frac=1, random_state=rng).head(_PEAKS).sort_index()
         # Peaks that many cell types share are stronger.
-        rates = np.maximum(called.loc[peaks.index].to_numpy().T, _CLOSED) * rng.lognormal(1.5 * peaks["breadth"], 0.5)
+        covered = silencing != called.loc[peaks.index].to_numpy().T
+        rates = np.maximum(covered, _CLOSED) * rng.lognormal(1.5 * peaks["breadth"], 0.5)
         rates *= rng.lognormal(0, 0.2, rates.shape)
         parts = [_draw_cells(rates, min(_CELLS, n_cells - done), depth, rng) for done in range(0, n_cells, _CELLS)]
         counts, cell_types = sparse.vstack([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
@@ -75,6 +69,16 @@ class Organ:
         obs = pd.DataFrame({"cell_type": called.columns[cell_types]}).rename(index=str)
         atac = AnnData(counts, obs, pd.DataFrame(index=names.to_numpy(object)))
         return atac, data_folder() / f"{build}_genes.bed"
+
+
+def read_reference(path: Path) -> AnnData:
+    """Its cells, or a row for each cell type of a table of means."""
+    if path.suffix == ".h5ad":
+        return read_h5ad(path)
+    table = rdata.read_rda(path)["profile_matrix"]
+    table = (table if isinstance(table, pd.DataFrame) else table.to_pandas()).rename(index=str, columns=str)
+    names = table.columns.to_numpy(object)
+    return AnnData(table.T.to_numpy(float), pd.DataFrame({"cell_type": names}, names), pd.DataFrame(index=table.index))
 
 
 def _draw_cells(
