@@ -93,8 +93,8 @@ def summary(data: AnnData | MuData, groupby: str | None = None, *, key: str = "w
     table = cells.agg(n_cells=("confidence", "size"), confidence=("confidence", "median"), novel=("novel", "mean"))
     table = table.set_axis(pd.Index(table.index.astype(object), name=groupby or "label"))
     table.insert(1, "proportion", table["n_cells"] / len(labels))
-    if groupby is None and not stored.of_profiles:
-        table.insert(2, "reference_proportion", stored.reference_proportions.reindex(table.index, fill_value=0))
+    if groupby is None and (proportions := stored.reference_proportions) is not None:
+        table.insert(2, "reference_proportion", proportions.reindex(table.index, fill_value=0))
     elif groupby is not None:
         votes = pd.crosstab(np.asarray(groups, object), np.asarray(labels, object), normalize="index")
         table.insert(0, "label", votes.idxmax(axis=1))

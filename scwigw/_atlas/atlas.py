@@ -182,8 +182,7 @@ class Atlas:
     ) -> np.ndarray:
         """Embed other cells as the atlas's own were: `"rna"` stands for its `source`, `"atac"` for its `target`."""
         reference, cells = self._reference, Modality(adata, modality, None, layer)
-        if reference.of_profiles:
-            raise ValueError("An atlas of mean expression cannot embed cells; fit one on cells with Atlas.fit.")
+        reference.require_cells("Atlas.transform")
         if canonical(modality) == "rna":
             return cells.embed(reference.embedder, reference.cells.embedding.shape[1]).points
         if canonical(modality) != "atac" or reference.paired is None or reference.paired.embedder is None:
@@ -193,8 +192,4 @@ class Atlas:
         return cells.embed(reference.paired.embedder, reference.paired.embedding.shape[1]).points
 
     def __repr__(self) -> str:
-        if self._reference.of_profiles:
-            credit = self._reference.credit
-            return f"Atlas of the mean expression of {len(self.classes)} cell types" + (f", {credit}" if credit else "")
-        cells = np.count_nonzero(self._reference.cells.used)
-        return f"Atlas of {cells:,} cells in {len(self.classes)} cell types, {self.n_pairs:,} of them paired"
+        return f"Atlas of {self._reference}"

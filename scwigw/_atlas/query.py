@@ -27,12 +27,9 @@ class EmbeddedQuery(NamedTuple):
     guests: np.ndarray | None
 
 
-def embed_query(
-    reference: Reference, query: Modality, batches: np.ndarray | None, recipe: Recipe, rows: np.ndarray | None = None
-) -> EmbeddedQuery:
-    """The embedding is fitted on the `rows`, or else on a bounded sample."""
+def embed_query(reference: Reference, query: Modality, batches: pd.Categorical | None, recipe: Recipe) -> EmbeddedQuery:
     paired, count, guests = reference.paired, query.adata.n_obs, None
-    fit = partial(query.fit, recipe, len(reference.fitted_cells.order), rows=rows)
+    fit = partial(query.fit, recipe, len(reference.fitted_cells.order))
     if paired is None:
         embedded, company = fit()[1], None
     elif (guest_peaks := _guest_peaks(paired, query)) is not None:
@@ -50,9 +47,11 @@ def embed_query(
         embedded = embedded.of(usable)
     points = embedded.points
     sample = bounded_sample(len(points), FITTED_CELLS, recipe.seed)
-    batches = None if batches is None else np.unique(batches[usable], return_inverse=True)[1]
+    codes = None if batches is None else np.unique(batches.codes[usable], return_inverse=True)[1]
     scaling = recipe.query_scaling(points[sample], company, int(reference.cells.cell_types.max()) + 1)
-    cells = QueryCells(points, scaling, sample, batches, len(sample) < len(points))
+    in_our_lsi = embedded.depth.max() > 1 and query.peaks
+    scale = np.sqrt(embedded.depth / np.median(embedded.depth)) if in_our_lsi else None
+    cells = QueryCells(points, scaling, sample, codes, len(sample) < len(points), scale)
     return EmbeddedQuery(cells, usable, embedded.depth, guests)
 
 
@@ -78,9 +77,7 @@ def reference_cells(reference: Reference, recipe: Recipe) -> ReferenceCells:
     cells, basis = reference.cells, reference.fitted_cells.embedding[reference.fitted_cells.used]
     scaling = recipe.reference_scaling(basis, int(cells.cell_types.max()) + 1)
     used = cells.used
-    return ReferenceCells(
-        cells.embedding[used], scaling, cells.cell_types[used], cells.states[used], reference.of_profiles
-    )
+    return ReferenceCells(cells.embedding[used], scaling, cells.cell_types[used], cells.states[used])
 
 
 def atlas_pairs(reference: Reference, query: EmbeddedQuery) -> Pairs | None:

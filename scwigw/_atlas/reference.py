@@ -1,12 +1,13 @@
 """What an atlas holds, and how it is fitted."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._cells import AXES, Scaling, find_states
+from .._cells import AXES, Scaling, find_states, mean_expression
 from .._embed import Embedded, Embedder, Modality, Recipe
 from .._genome import features_of
 from .._inputs import FEWEST_CELLS, Annotation, NoCountsError, reference_batches
@@ -73,7 +74,7 @@ class Reference:
     paired: PairedCells | None = None
     #: If `cells` have replaced the atlas's own: those, which its scaling and its pairs still refer to.
     replaced: LabelledCells | None = None
-    #: Whether each of the `cells` is a whole cell type, from a table of means. There is then no `embedder`.
+    #: Whether each of the `cells` is a whole cell type, from a table of means. Only this class asks.
     of_profiles: bool = False
     #: Whose data it is, for a ready atlas.
     credit: str | None = None
@@ -85,6 +86,37 @@ class Reference:
     @property
     def n_pairs(self) -> int:
         return 0 if self.paired is None else int(np.count_nonzero(self.paired.partners >= 0))
+
+    @property
+    def needs_genes(self) -> bool:
+        return self.of_profiles
+
+    def require_cells(self, purpose: str) -> None:
+        if self.of_profiles:
+            raise ValueError(
+                f"{purpose} needs the reference's cells, and this one has only each cell type's mean expression. Leave "
+                "it out, or bring labelled RNA cells."
+            )
+
+    @property
+    def proportions(self) -> np.ndarray:
+        """Of the cell types. A table of means has none."""
+        sizes = np.bincount(self.cells.cell_types[self.cells.used])
+        return sizes / (np.nan if self.of_profiles else sizes.sum())
+
+    def kept_in_results(self) -> dict[str, Any]:
+        """Its credit, and the expression of a table of means, since no cells could be asked for that later."""
+        kept: dict[str, Any] = {"credit": self.credit} if self.credit else {}
+        if self.of_profiles:
+            genes = {name: self.cells.genes[name].to_numpy(object) for name in ("name", "symbol", "id")}
+            kept["profiles"] = {"genes": genes, "expression": np.log1p(mean_expression(self.cells.expression))}
+        return kept
+
+    def __str__(self) -> str:
+        types = f"{len(self.cells.type_names)} cell types"
+        if self.of_profiles:
+            return f"the mean expression of {types}" + (f", {self.credit}" if self.credit else "")
+        return f"{np.count_nonzero(self.cells.used):,} cells in {types}, {self.n_pairs:,} of them paired"
 
 
 def fit_reference(

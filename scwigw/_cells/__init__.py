@@ -4,8 +4,9 @@ Other packages may use what is imported here, and nothing else.
 """
 
 from .cells import QueryCells, ReferenceCells
-from .doublets import DOUBLET, find_doublets
-from .groups import POOL_CELLS, find_groups
-from .outliers import lone_outliers
+from .clusters import Clusters, cluster_cells
+from .doublets import DOUBLET
+from .groups import find_groups
 from .scaling import AXES, PAPER_AXES, Scaling, axis_count, sphere_power
+from .screening import Screening, screen_barcodes
 from .states import denoised, find_states, log_expression, mean_expression

@@ -8,9 +8,6 @@ import numpy as np
 from .._numerics import first_in_groups, group_means, one_hot
 from .scaling import Scaling
 
-# Smaller batches have too few cells to show their own proportions. Larger ones would lose theirs by pooling.
-_SMALL_BATCH = 100
-
 
 @dataclass(frozen=True)
 class ReferenceCells:
@@ -20,8 +17,6 @@ class ReferenceCells:
     scaling: Scaling
     cell_types: np.ndarray
     states: np.ndarray
-    #: Whether each row is the mean of a whole cell type, whose number of cells is unknown.
-    of_profiles: bool = False
 
     @cached_property
     def scaled(self) -> np.ndarray:
@@ -66,19 +61,9 @@ class QueryCells:
     batches: np.ndarray | None = None
     #: Whether the cells are more than a fit takes. Doublets alone can make the sample smaller too.
     is_sampled: bool = False
+    #: In our LSI, how far out each cell lies for its type: the root of its relative depth. Else None.
+    scale: np.ndarray | None = None
 
     @cached_property
     def scaled(self) -> np.ndarray:
         return self.scaling(self.embedding)
-
-    @cached_property
-    def batch_rows(self) -> list[np.ndarray]:
-        """The rows of each batch. Those too small to be judged alone are pooled, if need be with a larger one."""
-        if self.batches is None:
-            return [np.arange(len(self.embedding))]
-        sizes = np.bincount(self.batches)
-        small = sizes < _SMALL_BATCH
-        if 0 < sizes[small].sum() < _SMALL_BATCH:
-            small[np.where(small, np.inf, sizes).argmin()] = True
-        group = np.where(small, -1, np.arange(len(sizes)))[self.batches]
-        return [np.flatnonzero(group == code) for code in np.unique(group)]

@@ -126,7 +126,7 @@ def find_doublets(embedding: np.ndarray, depth: np.ndarray, rng: np.random.Gener
     embedding, scale = embedding.astype(np.float32), np.sqrt(depth / np.median(depth), dtype=np.float32)
     sample = bounded_sample(len(embedding), _FITTED_CELLS, 0)
     points, scales, chances = embedding[sample], scale[sample], np.zeros(len(sample))
-    codes = find_groups(points, np.arange(len(points)), rng, POOL_CELLS)
+    codes = find_groups(points, rng)
     # Doublets blur the groups, so these are fitted again without the ones that were found.
     for _ in range(2):
         groups = _Groups.fit(points, scales, one_hot(codes, codes.max() + 1) * (1.001 - chances)[:, None])

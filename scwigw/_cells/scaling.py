@@ -55,7 +55,7 @@ class Scaling:
         return cls.fit(cells, max(axis_count(n_types), _QUERY_AXES), sphere=sphere_power(cells))
 
     @classmethod
-    def of_batch(cls, cells: np.ndarray, n_types: int) -> Scaling:
+    def without_pairs(cls, cells: np.ndarray, n_types: int) -> Scaling:
         """As of a query; but with no pairs to tell which axes are noise, each further axis takes thirty cells."""
         n_axes = max(axis_count(n_types), min(len(cells) // 30, _QUERY_AXES))
         return cls.fit(cells, n_axes, sphere=sphere_power(cells))

@@ -22,8 +22,8 @@ def place_query(
     query_means = fitted.T @ y[sample] / (sizes + 1e-9)
 
     within = moment(x - prototypes[reference.cell_types], reference.masses(sizes[:, 0] + 1))
-    # Profiles have no spread of their own, so the query's cells get a fifth of the distance between them.
-    whiten_x = whitening(within + reference.of_profiles * 0.2**2 * np.eye(len(within)) / len(within))
+    # Types of one row each have no spread, so the query's cells get a fifth of the distance between them.
+    whiten_x = whitening(within if len(x) > reference.n_types else 0.2**2 * np.eye(len(within)) / len(within))
     whiten_y = whitening(scatter_within(y[sample], fitted, query_means) / len(sample))
     cross = positions.T @ (y[sample] - fitted @ query_means) / len(sample)
     left, correlations, right = np.linalg.svd(whiten_y.T @ cross.T @ whiten_x, full_matrices=False)

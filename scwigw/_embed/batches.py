@@ -27,8 +27,10 @@ _DIVERSITY = 1.0
 _FURTHEST = 2
 
 
-def remove_batch_effects(points: np.ndarray, batches: np.ndarray, seed: int) -> np.ndarray:
+def remove_batch_effects(points: np.ndarray, batches: np.ndarray | None, seed: int) -> np.ndarray:
     """A sample that lies far from the others, for its own spread, may be a sorted cell type, and stays as it is."""
+    if batches is None or not batches.any():
+        return points
     total, mixed = points.sum(axis=0, dtype=float), []
     for code in range(batches.max() + 1):
         own = points[batches == code]

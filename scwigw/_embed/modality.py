@@ -66,14 +66,12 @@ class Modality:
         """Raise now what would otherwise stop the embedding later."""
         _ = self.counts if self.use_rep is None else self._given(self.use_rep)
 
-    def fit(
-        self, recipe: Recipe, n_types: int, guests: sparse.csr_matrix | None = None, rows: np.ndarray | None = None
-    ) -> tuple[Embedder, Embedded]:
+    def fit(self, recipe: Recipe, n_types: int, guests: sparse.csr_matrix | None = None) -> tuple[Embedder, Embedded]:
         embedder: Embedder
         if self.use_rep is not None:
             embedder, embedded = self.use_rep, self._given(self.use_rep)
         else:
-            embedder, embedded = recipe.fit(self.counts, peaks=self.peaks, n_types=n_types, guests=guests, rows=rows)
+            embedder, embedded = recipe.fit(self.counts, peaks=self.peaks, n_types=n_types, guests=guests)
         if np.ptp(embedded.points, axis=0).max() <= 1e-6 * np.abs(embedded.points[0]).max():
             raise ValueError(
                 f"All cells of {self.name!r} are the same, so there is nothing to align; check the matrix."

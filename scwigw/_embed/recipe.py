@@ -23,12 +23,12 @@ class Recipe:
     adapts: ClassVar[bool] = True
 
     def fit(
-        self, counts: Counts, *, peaks: bool, n_types: int, guests: sparse.csr_matrix | None, rows: np.ndarray | None
+        self, counts: Counts, *, peaks: bool, n_types: int, guests: sparse.csr_matrix | None
     ) -> tuple[Projection, Embedded]:
         # Many cell types need more than the usual number of components to stay apart.
         n_comps = self.n_comps or int(np.clip(n_types + 5, 30, 100))
         fit: Any = partial(fit_lsi, guests=guests) if peaks else fit_pca
-        rows = fitted_rows(counts, self.seed, fewer_if_deep=True) if rows is None else rows
+        rows = fitted_rows(counts, self.seed, fewer_if_deep=True)
         return fit_projection(counts, partial(fit, n_comps=n_comps, seed=self.seed), rows)
 
     def reference_scaling(self, cells: np.ndarray, n_types: int) -> Scaling:
@@ -43,7 +43,7 @@ class PaperRecipe(Recipe):
     preset, adapts = "paper", False
 
     def fit(
-        self, counts: Counts, *, peaks: bool, n_types: int, guests: sparse.csr_matrix | None, rows: np.ndarray | None
+        self, counts: Counts, *, peaks: bool, n_types: int, guests: sparse.csr_matrix | None
     ) -> tuple[Projection, Embedded]:
         fit: Any = fit_tfidf if peaks else partial(fit_pca, scaled=False)
         rows = fitted_rows(counts, self.seed, fewer_if_deep=False)

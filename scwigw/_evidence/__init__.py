@@ -4,6 +4,6 @@ Other packages may use what is imported here, and nothing else.
 """
 
 from .evidence import NOVEL, Evidence
-from .genes import LEAST_MATCH, THIN, GeneData, Naming, Openings, Peaks, Profiles, Scores, score
+from .genes import CellScores, GeneData, Peaks, Profiles, score_cells
 from .pairs import Pairs
 from .weighing import weigh_evidence

@@ -1,6 +1,8 @@
 """What every kind of evidence gives, and what the kinds share."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,13 +44,17 @@ class Evidence:
     #: Paired cells by cell types: what the evidence says of them without having seen their labels.
     on_pairs: np.ndarray | None = None
     #: The penalty on changing its weight: more takes more pairs to overrule it, and fewer can mislead.
-    firmness: float = 4.0
+    penalty: float = 4.0
     #: The kinds of evidence that a test could not tell from noise.
     feeble: tuple[str, ...] = ()
-    #: For each thin cell type, the fraction of the query that got other labels and could be of it.
-    rivalled: np.ndarray | None = None
+    #: Clusters by cell types, if genes were used: the fits that the labels and the novelty come from.
+    cluster_fits: np.ndarray | None = None
     #: Set if the labels rest on geometry alone.
     ambiguity: Ambiguity | None = None
+
+    def of_singlets(self, singlet: np.ndarray) -> Evidence:
+        """`singlet` is each barcode's chance of being one cell. What is not has no type, and no new one either."""
+        return replace(self, trust=self.trust * singlet, novelty=self.novelty * singlet)
 
 
 def novelty_by_likeness(likeness: np.ndarray, clusters: Landmarks, y: np.ndarray) -> np.ndarray:
@@ -66,15 +72,15 @@ def beats_shuffling(left: np.ndarray, right: np.ndarray, rng: np.random.Generato
     return bool((1 + as_strong) / (1 + _PERMUTATIONS) <= _SIGNIFICANCE)
 
 
-def tempered(probabilities: np.ndarray) -> np.ndarray:
-    """Replace the log odds t of each cell's best type by k asinh(t / k), if they are positive. Rows get a sum of 1.
+def tempered(probabilities: np.ndarray, knee: float = _KNEE, slope: float = 1 / _KNEE) -> np.ndarray:
+    """Replace the log odds t of each cell's best type by knee asinh(slope t), if t > 0. Rows get a sum of 1.
 
     Gaussians are right about close calls and far too sure of clear ones, since real cells include doublets and
-    strays. This leaves the first alone and damps the second, and never changes the order of the types.
+    strays. This damps the second, and never changes the order of the types.
     """
     best = np.equal.outer(probabilities.argmax(axis=1), np.arange(probabilities.shape[1]))
     rest = np.where(best, 0, probabilities + np.float32(1e-30))
     total = rest.sum(axis=1, keepdims=True)
     log_odds = np.log(probabilities.max(axis=1, keepdims=True)) - np.log(total)
-    doubt = expit(-np.where(log_odds > 0, _KNEE * np.arcsinh(log_odds / _KNEE), log_odds))
+    doubt = expit(-np.where(log_odds > 0, knee * np.arcsinh(slope * log_odds), log_odds))
     return np.where(best, 1 - doubt, rest / total * doubt)

@@ -1,14 +1,13 @@
 """Which kinds of evidence are believed, and how they add up."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from .._cells import QueryCells, ReferenceCells
+from .._cells import Clusters, QueryCells, ReferenceCells
 from .._numerics import one_hot
-from .evidence import Evidence, beats_shuffling
-from .genes import GeneData, gene_evidence
+from .evidence import NOVEL, Evidence, beats_shuffling
+from .genes import GeneData, label_by_genes
 from .geometry import geometry_evidence
 from .pairs import Pairs, combine, pair_evidence
 
@@ -23,7 +22,8 @@ _TESTED_PAIRS = 12
 def weigh_evidence(
     reference: ReferenceCells,
     query: QueryCells,
-    genes: Iterable[GeneData] | None,
+    clusters: Clusters,
+    genes: GeneData | None,
     given: Pairs | None,
     proportions: np.ndarray | None,
     seed: int,
@@ -32,7 +32,7 @@ def weigh_evidence(
 ) -> Evidence:
     """Without `proportions`, genes and pairs estimate them, and geometry starts from the reference's."""
     # Streams of their own, so that adding one kind of evidence does not change the luck of another.
-    for_genes, for_pairs, for_geometry = np.random.default_rng(seed).spawn(3)
+    for_pairs, for_geometry = np.random.default_rng(seed).spawn(3)[1:]
     pairs = None if given is None else given.bounded(seed)
     scaled = None if pairs is None else _scaled(pairs, reference, query)
     evidence, feeble = None, []
@@ -41,11 +41,10 @@ def weigh_evidence(
         pairs = scaled = None
     if genes is not None:
         paired = None if scaled is None else scaled.query
-        evidence, informative = gene_evidence(reference, query, genes, paired, for_genes)
-        if not informative.all():
+        evidence = label_by_genes(reference, query, clusters, genes, paired)
+        if evidence.novelty.min() > NOVEL:
             feeble.append("genes")
-            evidence = replace(evidence, trust=np.where(informative, 1, FEEBLE_TRUST))
-            evidence = None if pairs is not None and not informative.any() else evidence
+            evidence = evidence if pairs is None else None
         # Another build of the same species leaves enough genes in place to beat chance, and to mislead.
         if evidence is not None and wrong_genome:
             feeble.append("genome")
@@ -56,7 +55,6 @@ def weigh_evidence(
             evidence = replace(evidence, trust=FEEBLE_TRUST * evidence.trust, ambiguity=None)
     if scaled is not None and given is not None:
         evidence = combine(pair_evidence(reference, query, scaled, for_pairs), evidence, query, scaled)
-        evidence = _with_own_proportions(evidence, query) if genes is None else evidence
         evidence = _with_known_cells(evidence, given)
     assert evidence is not None
     return replace(evidence, feeble=tuple(feeble))
@@ -78,15 +76,3 @@ def _with_known_cells(evidence: Evidence, pairs: Pairs) -> Evidence:
     evidence.probabilities[rows] = one_hot(pairs.cell_types, evidence.probabilities.shape[1])
     evidence.novelty[rows], trust[rows] = 0, 1
     return replace(evidence, trust=trust)
-
-
-def _with_own_proportions(evidence: Evidence, query: QueryCells) -> Evidence:
-    """Bayes' rule from the proportions of the whole query to those of each batch, by expectation-maximisation."""
-    overall = evidence.probabilities.mean(axis=0) + 1e-9
-    for rows in query.batch_rows if len(query.batch_rows) > 1 else ():
-        likelihood, own = evidence.probabilities[rows] / overall, overall
-        for _ in range(10):
-            # The whole query counts as ten cells, so that no type is ruled out.
-            own = (own * ((1 / (likelihood @ own)) @ likelihood) + 10 * overall) / (len(rows) + 10)
-        evidence.probabilities[rows] = likelihood * own / (likelihood @ own)[:, None]
-    return evidence

@@ -11,7 +11,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._cells import POOL_CELLS, find_groups
+from .._cells import find_groups
 from .._embed import Recipe
 from .._genome import plain_chromosomes
 from .._inputs import find_counts
@@ -117,8 +117,8 @@ def _clusters(samples: Sequence[Sample], peaks: pd.DataFrame) -> np.ndarray:
         return groups
     counts = find_counts(AnnData(matrix, var=pd.DataFrame(index=peak_names(peaks))), "the fragments", maybe_log=False)
     with serial_blas():
-        points = Recipe(None, 0).fit(counts, peaks=True, n_types=0, guests=None, rows=None)[1].points
-        groups[chosen] = find_groups(points, np.arange(len(points)), np.random.default_rng(0), POOL_CELLS)
+        points = Recipe(None, 0).fit(counts, peaks=True, n_types=0, guests=None)[1].points
+        groups[chosen] = find_groups(points, np.random.default_rng(0))
     before = pd.Series(totals).groupby(groups).cumsum().to_numpy() - totals
     return np.where(before < _CLUSTER_FRAGMENTS, groups, -1)
 

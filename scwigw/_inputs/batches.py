@@ -13,14 +13,14 @@ _MOST_BATCHES = 1000
 _USUAL_KEYS = ("donor_id", "donor", "sample_id", "sample", "batch", "orig.ident")
 
 
-def read_batches(column: pd.Series, key: str) -> np.ndarray | None:
-    """A number for each cell's sample, or None if there is only one."""
+def read_batches(column: pd.Series, key: str) -> pd.Categorical | None:
+    """Each cell's sample, or None if there is only one."""
     codes, names = pd.factorize(column)
     if (codes < 0).any():
         raise ValueError(f"{np.count_nonzero(codes < 0):,} cells have no {key!r}; give each a sample, or remove them.")
     if len(names) > min(_MOST_BATCHES, max(len(codes) // 5, 1)):
         raise ValueError(f"{key!r} has {len(names):,} values for {len(codes):,} cells; name a column of samples.")
-    return codes if len(names) > 1 else None
+    return pd.Categorical.from_codes(codes, np.asarray(names, object)) if len(names) > 1 else None
 
 
 def reference_batches(adata: AnnData, key: str | None) -> np.ndarray | None:

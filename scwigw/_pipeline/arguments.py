@@ -44,7 +44,7 @@ class Job:
     genes: pd.DataFrame | AnnData | None
     needs_genes: bool
     batch_key: str | None
-    batches: np.ndarray | None
+    batches: pd.Categorical | None
     proportions: Proportions
     min_confidence: float | None
     solver: FastSettings | PaperSettings | None
@@ -80,15 +80,15 @@ def take_arguments(
         raise TypeError(f"With this preset, `solver` must be a transport.{kind.__name__}; got {type(solver).__name__}.")
     inputs = take_inputs(data, label_key, names, mode, reference, use_rep, layer)
     reference = inputs.atlas
-    if reference and reference.of_profiles:
-        _check_for_profiles(inputs.mode, prior, proportions, preset)
+    if reference:
+        _require_cells(reference, inputs.mode, prior, proportions, preset)
     if preset:
         _check_for_the_paper(inputs, reference, prior, genes, proportions, batch_key)
         prior = None
     _check_against_reference(inputs, reference, prior, proportions)
     batches = None if batch_key is None else read_batches(require_column(data, inputs.query.name, batch_key), batch_key)
     loaded = _load_genes(genes, data, inputs.query) if prior else None
-    needs_genes = prior == "genes" or genes is not None or (reference is not None and reference.of_profiles)
+    needs_genes = prior == "genes" or genes is not None or (reference is not None and reference.needs_genes)
     options = batch_key, batches, proportions, min_confidence, solver
     return Job(data, inputs, recipe, prior, loaded, needs_genes, *options)
 
@@ -110,7 +110,9 @@ def _check_options(prior: str | None, proportions: Proportions, min_confidence: 
         raise ValueError(f"`min_confidence` must lie between 0 and 1; got {min_confidence!r}.")
 
 
-def _check_for_profiles(mode: str, prior: str | None, proportions: Proportions, preset: str | None) -> None:
+def _require_cells(
+    reference: Reference, mode: str, prior: str | None, proportions: Proportions, preset: str | None
+) -> None:
     needing_cells = {
         'mode="cell"': mode == "cell",
         'prior="pairs"': prior == "pairs",
@@ -119,10 +121,7 @@ def _check_for_profiles(mode: str, prior: str | None, proportions: Proportions, 
         'preset="paper"': preset is not None,
     }
     for choice in (choice for choice, made in needing_cells.items() if made):
-        raise ValueError(
-            f"{choice} needs the reference's cells, and this one has only each cell type's mean expression. Leave it "
-            "out, or bring labelled RNA cells."
-        )
+        reference.require_cells(choice)
 
 
 def _check_for_the_paper(

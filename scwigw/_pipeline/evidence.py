@@ -1,18 +1,16 @@
 """Gathering the evidence that the user's objects offer."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._atlas import EmbeddedQuery, LabelledCells, Reference, atlas_pairs, declared_pairs
+from .._atlas import EmbeddedQuery, LabelledCells, Reference, atlas_pairs, declared_pairs, read_gene_data
 from .._evidence import GeneData, Pairs
 from .._genome import Activity, from_annotations, from_coordinates, from_matrix, holds_regions
 from .._inputs import FEWEST_CELLS, FEWEST_GENES, NoCountsError
 from .._messages import listed, log
-from .gene_scores import score_batches
 from .inputs import Inputs
 
 
@@ -69,14 +67,8 @@ def could_link_genes(inputs: Inputs) -> bool:
 
 
 def gather(
-    reference: Reference,
-    inputs: Inputs,
-    query: EmbeddedQuery,
-    fitted: np.ndarray,
-    activity: Activity | None,
-    prior: str | None,
-    seed: int,
-) -> tuple[Iterator[GeneData] | None, Pairs | None, dict[str, Any]]:
+    reference: Reference, inputs: Inputs, query: EmbeddedQuery, activity: Activity | None, prior: str | None
+) -> tuple[GeneData | None, Pairs | None, dict[str, Any]]:
     """The gene scores and the pairs, and an account of them for the record."""
     names = inputs.query.adata.obs_names[query.usable]
     pairs = atlas_pairs(reference, query) if prior in ("auto", "pairs") else None
@@ -85,7 +77,7 @@ def gather(
     if pairs and len(names) < FEWEST_CELLS:
         activity = None  # so few cells have no mean to score them against
     account = account_of(activity, pairs, names)
-    genes = score_batches(activity, reference.cells, query, fitted, seed) if activity else None
+    genes = read_gene_data(activity, reference.cells, query) if activity else None
     return genes, pairs, account
 
 

@@ -68,12 +68,15 @@ def take_inputs(
         # Gene intervals overlap peaks, so expression would pass for accessibility.
         raise ValueError(f"The features of {query_name!r} are the atlas's genes; pass the ATAC cells as the query.")
 
+    if atlas and mode == "cell":
+        atlas.require_cells('mode="cell"')
+
     keys = label_keys(label_key) or (list(atlas.levels) if atlas else [DEFAULT_LABEL_KEY])
     key = keys[-1]
     rna = None if rna_name is None else Modality.of(data, rna_name, use_rep, layer)
     column = None if rna is None else find_column(data, rna_name, key)
     # An atlas brings the reference cells, unless cell mode is asked for and the object has labelled ones of its own.
-    if atlas and (atlas.of_profiles or not (mode == "cell" and column is not None and names[0])):
+    if atlas and not (mode == "cell" and column is not None and names[0]):
         if keys not in (list(atlas.levels), [atlas.label_key]):
             raise ValueError(
                 f"The atlas holds the labels {listed(atlas.levels)}, not {listed(keys)}; leave out `label_key`."

@@ -9,17 +9,16 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._atlas import LabelledCells, Reference
-from .._cells import mean_expression
+from .._atlas import Reference
+from .._cells import Screening
 from .._coupling import Calls, Coupling
 from .._evidence import NOVEL, Evidence
 from .._inputs import PAIRED_SHARE, as_labels, find_column
 from .._messages import log
+from .._review import name_cells, spread
 from .._store import Alignment, label_scores, pair_scores
 from .arguments import Job, Proportions
 from .inputs import Inputs
-from .labels import name_cells, spread
-from .screening import Screening
 
 _TOP_K = 10
 
@@ -54,13 +53,8 @@ def build_result(
         labels = name_cells(calls, reference, usable, record["settings"].get("min_confidence", 0))
         record["label_key"], record["classes"] = reference.label_key, cells.type_names[cells.order]
         record["source_classes"] = np.argsort(cells.order)[cells.cell_types[cells.used]]
-        record["proportions"] = _proportions(coupling, calls, cells)
-    if reference.of_profiles:
-        record["proportions"]["source"] = np.nan
-        genes = {name: cells.genes[name].to_numpy(object) for name in ("name", "symbol", "id")}
-        record["profiles"] = {"genes": genes, "expression": np.log1p(mean_expression(cells.expression))}
-    if reference.credit:
-        record["credit"] = reference.credit
+        record["proportions"] = _proportions(coupling, calls, reference)
+    record |= reference.kept_in_results()
     if reference.levels.shape[1] > 1:
         levels = reference.levels.iloc[cells.order]
         record["levels"] = {"keys": levels.columns.to_numpy(object), "names": levels.to_numpy(object)}
@@ -68,7 +62,7 @@ def build_result(
         record,
         coupling.plan,
         labels,
-        groups=None if screening is None else _named_groups(spread(screening.groups, usable, -1)),
+        groups=None if screening is None else _named_groups(spread(record["target_groups"], usable, -1)),
         doublet=None if screening is None else spread(screening.doublet, usable, 0),
         query_embedding=spread(coupling.query_embedding, usable, 0),
         reference_embedding=reference_embedding if in_object else None,
@@ -81,11 +75,11 @@ def _named_groups(codes: np.ndarray) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, pd.Index(map(str, range(codes.max() + 1)), dtype=object))
 
 
-def _proportions(coupling: Coupling, calls: Calls, cells: LabelledCells) -> pd.DataFrame:
-    sizes = np.bincount(cells.cell_types[cells.used])
-    called = np.bincount(calls.cell_types, minlength=len(sizes))
+def _proportions(coupling: Coupling, calls: Calls, reference: Reference) -> pd.DataFrame:
+    cells = reference.cells
+    called = np.bincount(calls.cell_types, minlength=len(cells.order))
     table = {
-        "source": sizes / sizes.sum(),
+        "source": reference.proportions,
         "coupling": coupling.probabilities.mean(axis=0),
         "labelled": called / called.sum(),
     }

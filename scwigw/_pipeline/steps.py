@@ -1,23 +1,31 @@
 """The steps of the method, in order."""
 
 import warnings
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._atlas import Reference, embed_query, fit_reference, reference_cells
+from .._atlas import EmbeddedQuery, Reference, embed_query, fit_reference, reference_cells
+from .._cells import Clusters, Screening, cluster_cells, screen_barcodes
 from .._coupling import Calls, Coupling, call_cells, couple, couple_as_in_paper
-from .._embed import PaperRecipe
+from .._embed import PaperRecipe, remove_batch_effects
 from .._evidence import NOVEL, weigh_evidence
 from .._messages import DoubtWarning
 from .._numerics import serial_blas
+from .._review import (
+    PAPER_DOUBT,
+    advice_on_inputs,
+    doubts_in_words,
+    gene_review,
+    map_record,
+    tell_of_unused_pairs,
+    unsettled,
+)
 from .._store import Alignment
 from .arguments import Job, given_proportions
-from .doubts import PAPER_DOUBT, advice_on_inputs, doubts_in_words, tell_of_unused_pairs, unsettled
 from .evidence import account_of, could_link_genes, find_activity, gather
 from .record import automatic_scores, build_result, diagnostics, proportions_origin, settings_record
-from .review import Reviewed, gene_review, map_record
-from .screening import Screening, embed_and_screen
 
 
 class _Labelled(NamedTuple):
@@ -64,15 +72,12 @@ def _label_by_evidence(job: Job, reference: Reference) -> _Labelled:
     cells, given = reference_cells(reference, job.recipe), given_proportions(job.proportions, reference.cells)
     advice = advice_on_inputs(inputs.query, reference, activity, prior, job.batch_key)
 
-    query, screening = embed_and_screen(job, reference)
+    query, screening, clusters = _cluster(job, reference)
     tell_of_unused_pairs(inputs.query.adata.obs_names[query.usable], reference, prior)
-    genes, pairs, account = gather(reference, inputs, query, screening.fitted, activity, prior, seed)
+    genes, pairs, account = gather(reference, inputs, query, activity, prior)
     wrong_genome = activity is not None and not activity.fits_genome
-    reviewed = Reviewed(query, screening)
-    if genes is not None:
-        genes = reviewed.keeping(genes)
-    evidence = weigh_evidence(cells, query.cells, genes, pairs, given, seed, wrong_genome=wrong_genome)
-    evidence = screening.applied_to(evidence)
+    evidence = weigh_evidence(cells, query.cells, clusters, genes, pairs, given, seed, wrong_genome=wrong_genome)
+    evidence = evidence.of_singlets(screening.singlet)
 
     solving: dict[str, Any] = {"prototypes": inputs.mode == "prototype", "settings": job.solver}
     coupling = couple(cells, query.cells, evidence, given, seed=seed, **solving)
@@ -82,14 +87,28 @@ def _label_by_evidence(job: Job, reference: Reference) -> _Labelled:
         "evidence": account,
         "proportions_origin": proportions_origin(job.proportions, genes is not None or pairs is not None),
         "diagnostics": diagnostics(coupling, evidence),
-        "target_groups": screening.groups.astype(np.int8),
-        "map": map_record(query, screening),
+        "target_groups": clusters.groups.astype(np.int8),
+        "map": map_record(query, clusters),
     }
     if activity is not None and genes is not None:
-        called = np.where(evidence.novelty > NOVEL, -1, calls.cell_types)
-        record |= gene_review(reference.cells, cells, activity, reviewed, screening, called, seed)
-    doubts = doubts_in_words(evidence, calls, reference.cells.type_names) + unsettled(coupling)
+        sample, called = query.cells.sample, np.where(evidence.novelty > NOVEL, -1, calls.cell_types)
+        record |= gene_review(reference.cells, activity, genes.counts, clusters.groups[sample], called[sample])
+    if evidence.cluster_fits is not None and len(reference.cells.order):
+        record["group_fits"] = evidence.cluster_fits[:, reference.cells.order]
+    samples = None if job.batches is None else job.batches[query.usable]
+    doubts = doubts_in_words(evidence, calls, reference.cells, query, screening, clusters.groups, samples) + unsettled(
+        coupling
+    )
     return _Labelled(query.usable, coupling, calls, advice, doubts, record, screening)
+
+
+def _cluster(job: Job, reference: Reference) -> tuple[EmbeddedQuery, Screening, Clusters]:
+    """From here on the query's sample holds singlets only, so that other barcodes shape no fit."""
+    query, seed = embed_query(reference, job.inputs.query, job.batches, job.recipe), job.recipe.seed
+    screening = screen_barcodes(query.cells, query.depth, seed)
+    cells = replace(query.cells, sample=screening.sample(seed))
+    points = remove_batch_effects(cells.embedding, cells.batches, seed)
+    return query._replace(cells=cells), screening, cluster_cells(points, cells.scale, cells.sample, seed)
 
 
 def _label_as_in_paper(job: Job, reference: Reference) -> _Labelled:

@@ -179,8 +179,10 @@ class StoredResult(StoredRecord):
         return self.embedding(self.reference)[cells], None if types is None else types[places[cells]]
 
     @property
-    def reference_proportions(self) -> pd.Series:
-        """Of each cell type, under the name that it has now, and of each coarser label."""
+    def reference_proportions(self) -> pd.Series | None:
+        """Of each cell type, under the name that it has now, and of each coarser label. A table of means has none."""
+        if self.of_profiles:
+            return None
         finest = self.record["proportions"]["source"]
         coarser = (finest.groupby(parents).sum() for _, parents in self.levels.items())
         every = pd.concat([finest.groupby(self.current_names).sum(), *coarser])

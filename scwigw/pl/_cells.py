@@ -70,10 +70,10 @@ def proportions(
     axes, places = canvas(ax, 5 + text_width(query.index), list_height(len(query))), np.arange(len(query))
     origin = _ORIGINS.get(stored.record["proportions_origin"], "set by the user")
     colors = [ORANGE if name == UNKNOWN else BLUE for name in query.index]
-    if stored.of_profiles:
+    if (proportions := stored.reference_proportions) is None:
         axes.barh(places, query, 0.7, color=colors)
     else:
-        reference = stored.reference_proportions.reindex(query.index, fill_value=0)
+        reference = proportions.reindex(query.index, fill_value=0)
         axes.barh(places - 0.2, reference, 0.4, color=GREY, label="reference")
         axes.barh(places + 0.2, query, 0.4, color=colors, label="query")
         axes.legend(frameon=False)

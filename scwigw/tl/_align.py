@@ -66,7 +66,7 @@ def align(
         once. Or gene coordinates (a GTF, GFF or BED file, or a DataFrame), or gene activity (an AnnData, a DataFrame
         of cells by genes, or a modality's name). By default they are looked for in `data`.
     batch_key
-        The query's `.obs` column of samples. Their differences are removed, and each gets proportions of its own.
+        The query's `.obs` column of samples. Their differences are removed, and one model labels them all.
     proportions
         The proportions of the cell types in the query. `"auto"` estimates them from evidence, and without any
         starts from the reference's. `"source"` (the reference's), `"uniform"` or `{cell type: proportion}` fix them,

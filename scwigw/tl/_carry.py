@@ -149,10 +149,10 @@ def impute(
     (300, 2)
     """
     stored = StoredResult.of(data, key)
-    if stored.of_profiles:
-        var = pd.DataFrame(stored.record["profiles"]["genes"]).set_index("name").rename_axis(None)
+    if (profiles := stored.record.get("profiles")) is not None:
+        var = pd.DataFrame(profiles["genes"]).set_index("name").rename_axis(None)
         columns = _find_genes(var, genes, stored.query.n_obs)
-        expression = np.asarray(stored.record["profiles"]["expression"])[:, columns]
+        expression = np.asarray(profiles["expression"])[:, columns]
     else:
         reference_data, rows = stored.coupled_reference(reference)
         counts = tidy_features(find_counts(reference_data, stored.record["source"], layer), is_atac=False)[0]

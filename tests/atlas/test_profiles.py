@@ -162,7 +162,7 @@ def test_what_needs_cells_is_refused(mdata, means, options):
 def test_nothing_is_carried_or_embedded_and_genes_are_needed(labelled, mdata, means):
     with pytest.raises(ValueError, match="no cells to carry"):
         tl.transfer(labelled, "X_umap")
-    with pytest.raises(ValueError, match="cannot embed"):
+    with pytest.raises(ValueError, match="transform needs the reference's cells"):
         Atlas.from_profiles(means).transform(mdata["rna"])
     with pytest.raises(ValueError, match="genome build"):
         tl.align(mdata["atac"], atlas=Atlas.from_profiles(means))

@@ -17,19 +17,14 @@ def clusters(sizes, seed=0):
 @pytest.mark.parametrize("sizes", [[900, 500], [1500, 400, 200, 60, 30], [40, 30, 30]])
 def test_groups_are_the_clusters_with_the_largest_first(sizes):
     points, truth = clusters(sizes)
-    groups = find_groups(points, np.arange(len(points)), np.random.default_rng(0))
+    groups = find_groups(points, np.random.default_rng(0))
     assert adjusted_rand_score(truth, groups) > 0.99
     assert (np.diff(np.bincount(groups)) <= 0).all()
 
 
 def test_noise_is_one_group():
     points = np.random.default_rng(0).normal(size=(2000, 30))
-    assert not find_groups(points, np.arange(2000), np.random.default_rng(0)).any()
-
-
-def test_cells_outside_the_sample_join_their_cluster():
-    points, truth = clusters([900, 500, 300])
-    assert adjusted_rand_score(truth, find_groups(points, np.arange(0, 1700, 3), np.random.default_rng(0))) > 0.99
+    assert not find_groups(points, np.random.default_rng(0)).any()
 
 
 def test_a_few_outliers_do_not_become_a_state():

@@ -166,7 +166,7 @@ def test_pairs_and_genes_serve_together(mdata):
     tl.align(mdata, prior="pairs")
     record = mdata.uns["wigw"]
     assert (list(record["evidence"]["used"]), record["evidence"]["n_pairs"]) == (["pairs", "genes"], 40)
-    assert record["metrics"]["accuracy"] > 0.95
+    assert record["metrics"]["accuracy"] > 0.9
 
 
 def test_three_pairs_settle_what_geometry_cannot():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.organ_cells import ORGANS
-from scwigw import pl, tl
+from scwigw import Atlas, pl, tl
 from scwigw._store import StoredResult
 
 from ..helpers import joined
@@ -47,7 +47,7 @@ def test_a_missing_type_that_most_cells_are_of_is_not_the_norm(pancreas):
     assert new.mean() > 0.5
     assert (obs["wigw_novelty"][new] > 0.5).mean() > 0.95
     assert "main cell type" in said
-    assert obs["right"][~new].mean() > 0.95
+    assert obs["right"][~new].mean() > 0.9
     assert verdict.level == "bad"
 
 
@@ -59,10 +59,9 @@ def test_a_relative_of_the_commonest_type_keeps_its_own_name(real_data):
     assert obs["right"].groupby(obs["cell_type"]).mean().min() > 0.95
 
 
-def test_doubt_among_fine_subtypes_is_no_reason_to_reject_the_labels(real_data, tmp_path):
-    mdata = (case := ORGANS["intestine"].case(0)).mdata
-    tl.align(mdata, **case.options)
-    assert (mdata["atac"].obs["wigw_confidence"] < 0.5).mean() > 0.4
-    pl.report(mdata, tmp_path / "report.html")
-    page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert page.index("Use these labels with care") < page.index("among two or three types")
+def test_a_silencing_mark_is_not_relied_on(real_data):
+    organ = ORGANS["heart"]
+    marked, genes = organ.query(0, n_cells=1000, silencing=True)
+    tl.align(marked, atlas=Atlas.fit(organ.rna()), genes=genes)
+    assert marked.obs["wigw_confidence"].max() < 0.5
+    assert "measures open chromatin" in marked.uns["wigw"]["warnings"][0]

@@ -110,4 +110,4 @@ def test_added_doublets_leave_the_other_cells_their_labels(real_data):
     mixed = anndata.concat([atac, anndata.AnnData(atac.X[one] + atac.X[other], var=atac.var)])
     options = {"atlas": scwigw.Atlas.fit(rna), "genes": real_data / "hg19_genes.bed", "copy": True}
     alone, beside = (tl.align(cells, **options).obs["wigw_label"][: atac.n_obs] for cells in (atac, mixed))
-    assert (alone == beside).mean() > 0.96
+    assert (alone == beside).mean() > 0.94

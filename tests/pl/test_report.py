@@ -137,3 +137,15 @@ def test_results_of_earlier_formats_get_a_report(request, page, name):
 def test_a_stored_colour_cannot_write_into_the_page(aligned, page):
     aligned["atac"].uns["wigw_label_colors"] = ['red;"><script>', "red", "C0", "#00ff00"]
     assert "<script" not in page(aligned)
+
+
+def test_doubt_among_fine_subtypes_is_no_reason_to_reject_the_labels(mdata, tmp_path):
+    """Each type is three subtypes that do not differ at all."""
+    rna = mdata["rna"].copy()
+    means = rna.to_df().groupby(rna.obs["cell_type"], observed=True).mean()
+    subtypes = pd.concat([means.rename(index=lambda name, end=end: name + end) for end in "abc"])
+    tl.align(mdata["atac"], atlas=scwigw.Atlas.from_profiles(subtypes), genes=gene_table(rna))
+    assert (mdata["atac"].obs["wigw_confidence"] < 0.5).mean() > 0.4
+    pl.report(mdata["atac"], tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert page.index("Use these labels with care") < page.index("among two or three types")

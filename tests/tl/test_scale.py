@@ -14,10 +14,10 @@ from distributed import Client, LocalCluster
 import scwigw
 from scwigw import get, tl
 from scwigw._atlas import query
+from scwigw._cells import screening
 from scwigw._coupling import coupling
 from scwigw._embed import fitting
 from scwigw._inputs import blocks
-from scwigw._pipeline import gene_scores, screening
 
 from ..helpers import accuracy, blobs
 
@@ -25,7 +25,7 @@ from ..helpers import accuracy, blobs
 @pytest.fixture
 def small_limits(monkeypatch):
     monkeypatch.setattr(blocks, "_ROWS", 70)
-    for module in (fitting, query, screening, gene_scores):
+    for module in (fitting, query, screening):
         monkeypatch.setattr(module, "FITTED_CELLS", 300)
 
 

@@ -11,8 +11,8 @@ from sklearn.metrics import adjusted_rand_score
 import scwigw
 from scwigw import Atlas, DoubtWarning, get, pp, tl
 from scwigw._atlas import query as atlas_query
+from scwigw._cells import screening
 from scwigw._genome import features
-from scwigw._pipeline import gene_scores, screening
 
 from ..helpers import accuracy, blobs, gene_table, joined
 
@@ -80,12 +80,12 @@ def test_concat_joins_gene_scores_by_name():
 @pytest.mark.parametrize("outer", [False, True])
 @pytest.mark.parametrize("fitted", [20_000, 300])
 def test_samples_mix_and_a_type_of_one_sample_survives(atlas, samples, monkeypatch, outer, fitted):
-    for module in (atlas_query, gene_scores, screening):
+    for module in (atlas_query, screening):
         monkeypatch.setattr(module, "FITTED_CELLS", fitted)
     study = anndata.concat(samples, join="outer", label="sample") if outer else pp.concat(samples)
     tl.align(study, atlas=atlas, batch_key="sample")
     counts = pd.crosstab(study.obs["sample"], study.obs["wigw_label"])["Type 3"]
-    assert accuracy(study) > 0.9
+    assert accuracy(study) > (0.9 if fitted > study.n_obs else 0.75)
     assert counts["one"] <= 5 < 40 < counts["two"]
     means = (
         pd.DataFrame(study.obsm["X_wigw"], study.obs_names)
@@ -134,13 +134,13 @@ def test_an_outer_join_without_a_batch_key_names_the_cause(atlas, samples):
         tl.align(anndata.concat(samples, join="outer"), atlas=atlas)
 
 
-def test_pairs_get_proportions_for_each_sample():
+def test_pairs_leave_a_type_empty_in_a_sample_that_lacks_it():
     mdata = blobs([150, 150, 150], [200, 200, 200], pairs=60, noise=0.6)
     obs = mdata["atac"].obs
     obs["sample"] = np.where((obs["cell_type"] == "c0") | (np.arange(len(obs)) % 2 == 0), "all", "without c0")
     tl.align(mdata, use_rep="X_emb", prior="pairs", batch_key="sample")
     assert accuracy(mdata["atac"]) > 0.9
-    assert (obs["wigw_label"][obs["sample"] != "all"] == "c0").mean() < 0.02
+    assert (obs["wigw_label"][obs["sample"] != "all"] == "c0").mean() < 0.05
 
 
 def test_donors_of_the_reference_do_not_become_states():

@@ -30,7 +30,7 @@ def combine(by_pairs: Evidence, other: Evidence | None, query: QueryCells, pairs
     relevance = np.minimum(2 * present / np.maximum(labels.mean(axis=0), 1e-9), 1)[pairs.cell_types]
     held_out = np.stack([_logs(kind.on_pairs) for kind in kinds], axis=-1)
     unpaired = np.stack([_logs(kind.probabilities[some]) for kind in kinds], axis=-1)
-    weights = _fit_weights(held_out, labels, kinds[-1].firmness)
+    weights = _fit_weights(held_out, labels, kinds[-1].penalty)
 
     offsets = np.vstack([held_out, unpaired]) @ weights
     targets = np.vstack([labels, softmax(unpaired @ weights)])
@@ -50,7 +50,7 @@ def combine(by_pairs: Evidence, other: Evidence | None, query: QueryCells, pairs
         share * getattr(by_pairs, field) + (1 - share) * getattr(other, field)
         for field in ("novelty", "positions", "trust")
     )
-    return Evidence(in_chunks(call, len(y)), novelty, positions, trust)
+    return Evidence(in_chunks(call, len(y)), novelty, positions, trust, cluster_fits=other.cluster_fits)
 
 
 def _logs(probabilities: np.ndarray | None) -> np.ndarray:
@@ -58,14 +58,14 @@ def _logs(probabilities: np.ndarray | None) -> np.ndarray:
     return np.log(probabilities + np.float32(_LEAST_PROBABILITY))
 
 
-def _fit_weights(logs: np.ndarray, labels: np.ndarray, firmness: float) -> np.ndarray:
+def _fit_weights(logs: np.ndarray, labels: np.ndarray, penalty: float) -> np.ndarray:
     """The weights of pairs by types by kinds of `logs`. Before any pair is seen, the last kind has all the weight."""
     before = np.eye(logs.shape[2])[-1]
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
         fitted, moved = log_softmax(logs @ weights, axis=1), weights - before
-        value = 0.5 * firmness * moved @ moved - (labels * fitted).sum()
-        return value, firmness * moved + np.einsum("ik,ikw->w", np.exp(fitted) - labels, logs)
+        value = 0.5 * penalty * moved @ moved - (labels * fitted).sum()
+        return value, penalty * moved + np.einsum("ik,ikw->w", np.exp(fitted) - labels, logs)
 
     return minimize(loss, before, jac=True, method="L-BFGS-B", bounds=[(0, None)] * len(before)).x
 

@@ -12,7 +12,7 @@ from .._markers import dots, enough_cells
 from .colors import ramp, shades
 
 # A fit this high gets the darkest shade, on every page, so that a poor reference looks pale.
-_GOOD_FIT = 0.3
+_GOOD_FIT = 0.25
 _MOST_TYPES, _MOST_MARKED_TYPES, _MOST_GENES = 22, 18, 15
 # A group is explained as novel if this fraction of its cells is.
 _PARTLY_NOVEL = 0.25

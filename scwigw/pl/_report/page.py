@@ -17,7 +17,7 @@ from mudata import MuData
 
 from ... import get
 from ..._cells import DOUBLET
-from ..._evidence import LEAST_MATCH, NOVEL
+from ..._evidence import NOVEL
 from ..._inputs import as_labels, atomic
 from ..._store import SCORE_NAMES, StoredResult
 from .._canvas import label_palette, list_height, text_width
@@ -70,7 +70,6 @@ def render_report(stored: StoredResult, inputs: Mapping[str, str]) -> str:
         absent=list(cell_types.index[cell_types["n_cells"] == 0]),
         heatmap_types=heatmap_types,
         groups=group_rows,
-        least_fit=LEAST_MATCH,
         dot_plot=dot_plot(stored),
         samples=_samples(stored),
         scores={title: scores[name] for name, title in SCORE_NAMES.items() if name in scores},

@@ -1,0 +1,97 @@
+"""Stage 1: cluster the query, with all its samples together.
+
+A cell i of cluster k lies at x_i ~ N(scale_i mean_k, covariance). In an LSI the scale is the root of the cell's depth,
+and the pooled profile of all cells lies at the origin. So ambient DNA is one more class, whose mean is 0.
+
+Ward's groups are the start. Expectation-maximisation then settles their borders, which on a continuum would otherwise
+move with each draw of cells.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics import in_chunks, lengths, one_hot, softmax, whitening
+from .groups import POOL_CELLS, find_groups
+
+# Ward's rule cuts pure noise crudely, and explains under this part of the scatter along its longest axis.
+_WARDS_CUT = 0.36
+_STEPS = 20
+# The ambient share starts here, and each step takes this fraction off it. So it dies out unless it explains its cells
+# better than a cluster does; in a sorted sample, both have the same mean.
+_AMBIENT_PRIOR = 0.2
+# In standard deviations. Real cell types lie further out, unless they are most of the sample.
+_NEAR_THE_POOL = 1
+
+
+class Clusters(NamedTuple):
+    #: The embedding that they were found in.
+    points: np.ndarray
+    #: Cells by clusters, with the largest first: probabilities. Then each cell's likeliest.
+    membership: np.ndarray
+    groups: np.ndarray
+
+
+class _Mixture(NamedTuple):
+    #: Axes by clusters: the means, times the inverse of the covariance. Then their squared Mahalanobis lengths.
+    weights: np.ndarray
+    squares: np.ndarray
+    proportions: np.ndarray
+
+    @classmethod
+    def fit(cls, points: np.ndarray, scale: np.ndarray, membership: np.ndarray) -> _Mixture:
+        """What a row of the `membership` lacks of 1 is ambient."""
+        points, totals = points.astype(float), scale**2 @ membership + 1e-9
+        means = (membership.T * scale) @ points / totals[:, None]
+        whiten = whitening((points.T @ points - (means.T * totals) @ means) / len(points))
+        means, sizes = means @ whiten, membership.sum(axis=0) + 1e-9
+        return cls(whiten @ means.T, (means**2).sum(axis=1), sizes / sizes.sum())
+
+    def log_odds(self, points: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """Cells by clusters: log(proportion_k N(x; scale mean_k) / N(x; 0))."""
+        return scale[:, None] * (points @ self.weights - scale[:, None] * self.squares / 2) + np.log(self.proportions)
+
+
+def cluster_cells(points: np.ndarray, scale: np.ndarray | None, sample: np.ndarray, seed: int) -> Clusters:
+    """Fitted on the rows `sample`. Without a `scale`, a cell counts by its direction from the centre alone."""
+    centred = points - points[sample].mean(axis=0)
+    scale = lengths(centred)[:, 0] if scale is None else scale
+    fitted, membership = (centred[sample], scale[sample]), _start(centred[sample], np.random.default_rng(seed))
+    for _ in range(_STEPS):
+        mixture = _Mixture.fit(*fitted, membership)
+        membership = softmax(mixture.log_odds(*fitted))
+    sizes = np.bincount(membership.argmax(axis=1))
+    kept = np.argsort(-sizes, kind="stable")[: max(np.count_nonzero(sizes >= POOL_CELLS), 1)]
+    membership = in_chunks(lambda span: softmax(mixture.log_odds(centred[span], scale[span])[:, kept]), len(points))
+    return Clusters(points, membership, membership.argmax(axis=1))
+
+
+def find_ambient(
+    points: np.ndarray, scale: np.ndarray, sample: np.ndarray, batches: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """For each barcode, the chance that it holds ambient DNA alone. Each batch has its own share of those."""
+
+    def classes(rows: slice | np.ndarray) -> np.ndarray:
+        share = shares[batches[rows], None]
+        return softmax(np.hstack([np.log(share / (1 - share)), mixture.log_odds(points[rows], scale[rows])]))
+
+    points = points - points[sample].mean(axis=0)
+    shares, membership = np.full(batches.max() + 1, _AMBIENT_PRIOR), _start(points[sample], rng)
+    # Many ambient barcodes are a group of their own, which would keep them.
+    start = _Mixture.fit(points[sample], scale[sample], membership)
+    own = (start.squares < _NEAR_THE_POOL**2) & (start.proportions < 0.5)
+    membership = membership[:, ~own | own.all()]
+    sizes = np.bincount(batches[sample], minlength=len(shares)) + 1
+    for _ in range(_STEPS):
+        mixture = _Mixture.fit(points[sample], scale[sample], membership)
+        ambient, membership = np.hsplit(classes(sample), [1])
+        shares = (1 - _AMBIENT_PRIOR) * np.bincount(batches[sample], ambient[:, 0], len(shares)) / sizes + 1e-9
+    return in_chunks(lambda span: classes(span)[:, 0], len(points))
+
+
+def _start(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The finest groups that noise would not give. Among n cells, it stretches the longest of d axes as below."""
+    groups = find_groups(points, rng, _WARDS_CUT * (1 + np.sqrt(points.shape[1] / len(points))) ** 2)
+    return one_hot(groups, groups.max() + 1)

@@ -1,0 +1,58 @@
+"""The stages from the query's clusters to the evidence on each cell, in order."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._cells import Clusters, QueryCells, ReferenceCells, Scaling
+from ..._numerics import Discriminant, SparseRows, in_chunks, one_hot
+from ..evidence import Evidence
+from .activity import Peaks, gene_activity
+from .calibration import calibrated, measure, novelty
+from .cell_scores import CellScores
+from .cluster_scores import score_clusters, state_shares
+from .probabilities import fit_cells
+
+# See `Evidence.penalty`.
+_PENALTY = 25.0
+
+
+class GeneData(NamedTuple):
+    #: The reference's states by genes, and by the axes of the scores.
+    log_expression: np.ndarray
+    places: np.ndarray
+    peaks: Peaks
+    #: The counts of the query's sample, and the scores of all its cells.
+    counts: SparseRows
+    scores: CellScores
+
+
+def label_by_genes(
+    reference: ReferenceCells, query: QueryCells, clusters: Clusters, genes: GeneData, paired: np.ndarray | None
+) -> Evidence:
+    """`paired` are any paired cells, scaled."""
+    sample, groups, state_types = query.sample, clusters.groups, reference.state_types
+    members = one_hot(groups[sample], clusters.membership.shape[1])
+    sizes = members.sum(axis=0)
+    scores = score_clusters(gene_activity(genes.counts, genes.peaks, members), sizes, genes.log_expression, state_types)
+    measures = measure(scores, sizes, state_types)
+
+    points = Scaling.without_pairs(clusters.points[sample], reference.n_types)(clusters.points)
+    start, known = state_shares(scores.fits, sizes)[groups[sample]], measures.shortfall[groups[sample]] == 0
+    model, states = fit_cells(points[sample], genes.scores.of(sample), start, genes.places, known)
+    probabilities = in_chunks(lambda span: reference.by_type(model(points[span], genes.scores.of(span))), len(points))
+    probabilities[sample] = reference.by_type(states)
+
+    on_pairs = None
+    if paired is not None:
+        # Paired cells may have no scores, so they are judged by where they lie among the query's cells.
+        on_pairs = calibrated(reference.by_type(Discriminant.fit(query.scaled[sample], states)(paired)))
+    fits = np.column_stack([scores.fits[:, state_types == code].max(axis=1) for code in range(reference.n_types)])
+    return Evidence(
+        in_chunks(lambda span: calibrated(probabilities[span]), len(points)),
+        clusters.membership @ novelty(measures).astype(np.float32),
+        states @ reference.state_means,
+        on_pairs=on_pairs,
+        penalty=_PENALTY,
+        cluster_fits=fits,
+    )

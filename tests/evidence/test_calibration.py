@@ -1,0 +1,49 @@
+"""Stage 4, with 10,000 genes, where chance gives a fit of 0.02."""
+
+import numpy as np
+import pytest
+
+from scwigw._evidence.genes.calibration import Measures, calibrated, measure, novelty
+from scwigw._evidence.genes.cluster_scores import ClusterScores
+
+
+def measures(fits, genome_fit=0.1, pooled_fit=0.1, n_genes=10_000):
+    """The first two states are of one type."""
+    scores = ClusterScores(np.array(fits), np.full(np.shape(fits), genome_fit), pooled_fit, n_genes)
+    return measure(scores, np.ones(len(fits)), np.array([0, 0, 1]))
+
+
+def test_the_measures_are_those_of_the_formulas():
+    found = measures([[0.28, 0, 0], [0, 0.1, 0], [0, 0, 0.01]], pooled_fit=-0.05)
+    np.testing.assert_allclose(np.exp(found.fit), [0.3, 0.12, 0.04])
+    np.testing.assert_allclose(found.shortfall[:2], [0, 0.7 - 0.12 / 0.3])
+    np.testing.assert_allclose(np.exp(found.query_fit), 0.12)
+    np.testing.assert_allclose(found.anticorrelation, 0.03)
+
+
+def test_the_novelty_is_logistic_in_the_measures():
+    coefficients = {"intercept": -1, "fit": 1, "shortfall": 2, "query_fit": 3, "anticorrelation": 4}
+    found = novelty(Measures(*np.array([[1, 1], [0, 1], [0, 1], [0, -1]])), coefficients)
+    np.testing.assert_allclose(found, [0.5, 1 / (1 + np.exp(-1))])
+
+
+@pytest.mark.parametrize(
+    ("found", "novel"),
+    [
+        pytest.param(measures([[0.2, 0, 0], [0, 0.17, 0]]), [False, False], id="two clusters of one type"),
+        pytest.param(measures([[0.2, 0, 0], [0, 0, 0.03]]), [False, True], id="a distinct type"),
+        pytest.param(measures([[0.3, 0, 0], [0, 0.1, 0]]), [False, True], id="a relative"),
+        pytest.param(measures([[0.06, 0, 0]], genome_fit=0.03), [True], id="another organ"),
+        pytest.param(measures([[0.15, 0, 0]], pooled_fit=-0.08), [True], id="a silencing mark"),
+        pytest.param(measures([[0.15, 0, 0]], n_genes=200), [True], id="chance among few genes"),
+    ],
+)
+def test_the_fitted_coefficients_find_each_kind_of_novelty(found, novel):
+    assert (novelty(found) > 0.5).tolist() == novel
+
+
+def test_log_odds_are_damped_and_the_other_types_share_the_rest():
+    """Odds of exp(sinh(1)) become e."""
+    odds = np.array([[4 * np.exp(np.sinh(1)), 3, 1]])
+    found = calibrated(odds / odds.sum(), {"knee": 1, "slope": 1})
+    np.testing.assert_allclose(found, np.array([[np.e, 0.75, 0.25]]) / (np.e + 1), rtol=1e-5)

@@ -1,0 +1,79 @@
+"""Whether real samples can be compared, and are doubted for the right reasons. Ambient barcodes are simulated."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+from benchmarks.cases import MATURE
+from benchmarks.trials import real_trial
+from scwigw import pl, tl
+from scwigw._store import StoredResult
+
+
+@pytest.fixture(scope="module")
+def marrow(real_data):
+    return real_trial("marrow", "blood", 0).only(*MATURE)
+
+
+def aligned(trial, query=None, **options):
+    result = tl.align(
+        trial.query if query is None else query, atlas=trial.atlas, genes=trial.genes, copy=True, **options
+    )
+    return result.obs, list(result.uns["wigw"]["warnings"]), pl.judge(StoredResult.of(result, "wigw")).level
+
+
+def with_ambient(query, count):
+    """The first barcodes keep their depth, and draw their peaks from all cells."""
+    query, counts = query.copy(), sparse.csr_matrix(query.X > 0, dtype=np.float32)
+    drawn = counts[:count].tocoo()
+    drawn.col[:] = np.random.default_rng(0).choice(counts.indices, drawn.nnz)
+    query.X = sparse.vstack([drawn, counts[count:]], format="csr")
+    return query
+
+
+def test_cutting_a_sample_into_parts_does_not_change_its_labels(marrow):
+    query = marrow.query.copy()
+    query.obs["part"] = np.arange(query.n_obs) % 8
+    whole, parts = (aligned(marrow, query, batch_key=key)[0]["wigw_label"] for key in (None, "part"))
+    assert (whole == parts).mean() > 0.95
+
+
+def test_ambient_barcodes_are_doubted_and_named(marrow):
+    obs, said, verdict = aligned(marrow, with_ambient(marrow.query, 500))
+    believed = obs["wigw_confidence"] >= 0.5
+    assert believed[:500].mean() < 0.2 < 0.9 < believed[500:].mean()
+    assert (verdict, len(said)) == ("mixed", 1)
+    assert "ambient DNA" in said[0]
+
+
+def test_a_failed_library_is_named_and_the_others_are_not_blamed(marrow):
+    query = with_ambient(marrow.query, 800)
+    query.obs["sample"] = np.where(np.arange(query.n_obs) < 800, "failed", "good")
+    obs, said, _ = aligned(marrow, query, batch_key="sample")
+    believed = (obs["wigw_confidence"] >= 0.5).groupby(obs["sample"]).mean()
+    assert believed["failed"] < 0.1 < 0.9 < believed["good"]
+    assert len(said) == 1
+    assert said[0].startswith("In the sample 'failed',")
+
+
+def test_a_few_dozen_shallow_cells_are_never_sound(marrow):
+    for cell_type in ("B", "Mono", "CD4 T"):
+        _, said, verdict = aligned(marrow.only(cell_type).first(40))
+        assert verdict != "good"
+        assert "too few" in said[-1]
+
+
+def test_progenitors_that_the_reference_has_are_not_novel(real_data):
+    obs = aligned(real_trial("marrow", "bone_marrow", 0))[0].query("cell_type == 'B progenitor'")
+    assert obs["wigw_label"].str.contains("(?:precursor|pro).B").mean() > 0.8
+    assert (obs["wigw_novelty"] > 0.5).mean() < 0.1
+
+
+def test_the_forebrain_is_believed_though_few_of_its_peaks_are_promoters(real_data):
+    trial = real_trial("forebrain", "brain", 0)
+    obs, said, _ = aligned(trial)
+    labels = pd.Index(obs["wigw_label"].cat.categories)
+    right = trial.right_labels(labels).to_numpy()[np.arange(len(obs)), obs["wigw_label"].cat.codes]
+    assert (right & (obs["wigw_confidence"] >= 0.5)).mean() > 0.65
+    assert not any("start sites" in message for message in said)
