@@ -75,8 +75,8 @@ def beats_shuffling(left: np.ndarray, right: np.ndarray, rng: np.random.Generato
 def tempered(probabilities: np.ndarray, knee: float = _KNEE, slope: float = 1 / _KNEE) -> np.ndarray:
     """Replace the log odds t of each cell's best type by knee asinh(slope t), if t > 0. Rows get a sum of 1.
 
-    Gaussians are right about close calls and far too sure of clear ones, since real cells include doublets and
-    strays. This damps the second, and never changes the order of the types.
+    Gaussians are far too sure of clear cases, since real cells include doublets and strays. This damps those, and
+    never changes the order of the types. By default it leaves close calls alone.
     """
     best = np.equal.outer(probabilities.argmax(axis=1), np.arange(probabilities.shape[1]))
     rest = np.where(best, 0, probabilities + np.float32(1e-30))

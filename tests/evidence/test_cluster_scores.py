@@ -39,6 +39,12 @@ def test_what_all_clusters_open_counts_less_between_them():
     assert found.fits[0, 1] == pytest.approx((genome + contrast) / 2, abs=1e-3)
 
 
+def test_noise_that_all_clusters_share_cancels_with_their_mean():
+    """The weights sum to 8/9, so a ninth of it is left, and the contrast's correction all but vanishes."""
+    clean, noisy = scores(np.eye(3)), scores(np.eye(3), noise=np.array([[3**-0.5, 0, 0]]))
+    np.testing.assert_allclose(2 * noisy.fits - noisy.genome_fits, clean.fits, atol=0.01)
+
+
 def test_counting_noise_is_taken_out():
     """The cluster's squared length is 2/3. With half of that as noise, a correlation grows by the root of 2."""
     found = scores([[0, 1, 0]], noise=np.array([[3**-0.5, 0, 0]]))

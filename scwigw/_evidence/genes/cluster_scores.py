@@ -16,7 +16,7 @@ import numpy as np
 from ..._numerics import cosines, lengths, orthonormal, softmax, without
 from .activity import GeneActivity
 
-# A state's log odds in a cluster are this times its fit over the best. More keeps rare types from being found inside
+# A state's log odds in a cluster are this times its fit over the largest. More keeps rare types from being found inside
 # the clusters of common ones; less lets noise split those.
 _SHARPNESS = 8
 # The clusters of a small query still mix cell types, so the best fit counts as at least this over its cells.
@@ -51,7 +51,7 @@ def score_clusters(
 
     weights = _centre_weights(sizes, state_types[genome_fits.argmax(axis=1)])
     centred = fold_changes - weights @ state_shares(genome_fits, sizes) @ fold_changes
-    contrast_fits = _fits(opened - weights @ opened, activity.noise, centred, constant)
+    contrast_fits = _fits(opened - weights @ opened, activity.noise - weights @ activity.noise, centred, constant)
     return ClusterScores((genome_fits + contrast_fits) / 2, genome_fits, pooled_fit, len(level))
 
 
