@@ -25,7 +25,7 @@ from .trials import SAMPLES, SIMULATED, Trial, real_trials, simulated_trials
 Coefficients = dict[str, float]
 _SEEDS = range(4)
 # In log odds for each standard deviation of a measure. A step would make the novelty jump between draws of cells.
-_STEEPEST = 11
+_STEEPEST = 14
 _STARTS = 20
 _FITTED_CELLS = 300
 # Simulated labels are nearly all right, and at full weight would make real cells overconfident.

@@ -64,7 +64,11 @@ def doubts_in_words(
         failed = _failed_samples(cells, samples)
         messages = [_on_failed_samples(failed)] if len(failed) else []
         cells = cells[~samples.isin(failed.index)]
-    return messages + _on_cells(cells) + ([] if fits is None else _on_thin_types(fits, groups, reference))
+    messages += _on_cells(cells)
+    if fits is not None:
+        known = np.bincount(groups, evidence.novelty <= NOVEL, len(fits)) / len(groups)
+        messages += _on_thin_types(fits, known, reference)
+    return messages
 
 
 def _on_evidence(evidence: Evidence, names: np.ndarray) -> list[str]:
@@ -138,11 +142,14 @@ def _on_cells(cells: pd.DataFrame) -> list[str]:
     return messages
 
 
-def _on_thin_types(fits: np.ndarray, groups: np.ndarray, reference: LabelledCells) -> list[str]:
-    """Only those that are one of several candidates for many cells. A type of one row is a mean of many cells."""
+def _on_thin_types(fits: np.ndarray, fractions: np.ndarray, reference: LabelledCells) -> list[str]:
+    """Only those that are one of several candidates for many cells. A type of one row is a mean of many cells.
+
+    `fractions` are the groups' cells that are not novel, over all cells.
+    """
     sizes = np.bincount(reference.cell_types[reference.used])
     candidates = fits >= _CANDIDATE * fits.max(axis=1, keepdims=True)
-    contested = np.bincount(groups, minlength=len(fits)) * (candidates.sum(axis=1) > 1) @ candidates / len(groups)
+    contested = fractions * (candidates.sum(axis=1) > 1) @ candidates
     thin = (sizes > 1) & (sizes <= _THIN) & (contested >= _MANY)
     if not thin.any() or not len(reference.type_names):
         return []

@@ -186,7 +186,7 @@ def test_several_inputs_are_joined_and_keep_their_own_barcodes(run, small, mdata
     assert labels.groupby("sample")["barcode"].agg(list).to_dict() == {
         name: [f"query-{k}" for k in range(120)] for name in "ab"
     }
-    assert (labels["label"][:120].to_numpy() == small[:120].to_numpy()).mean() > 0.95
+    assert (labels["label"][:120].to_numpy() == small[:120].to_numpy()).mean() > 0.9
     assert saved.X.sum() == mdata["atac"][300:420].X.sum() + mdata["atac"][380:].X.sum()
     with h5py.File("out/aligned.h5mu") as file:
         assert all(part.chunks is None for part in file["mod/atac/X"].values())

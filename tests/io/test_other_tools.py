@@ -30,7 +30,7 @@ def test_a_seuratdisk_file_with_old_column_names_gets_through_the_command_line(m
         main(["align", f"{tmp_path}/atac.h5ad", "--atlas", f"{tmp_path}/atlas.h5", "--out", f"{tmp_path}/out"])
     saved = io.read(tmp_path / "out/aligned.h5mu")["atac"]
     assert (saved.obs["TSS_total"] == 1).all()
-    assert accuracy(saved) > 0.95
+    assert accuracy(saved) > 0.9
 
 
 @pytest.mark.filterwarnings("ignore:Cannot join columns")

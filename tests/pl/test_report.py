@@ -53,7 +53,7 @@ def test_a_new_type_is_one_group_whose_genes_survive_a_save(new_type, page, tmp_
     obs, markers = saved["atac"].obs, get.markers(saved)
     assert adjusted_rand_score(obs["cell_type"], obs["wigw_group"]) > 0.9
     new = obs[obs["cell_type"] == "Type 3"]
-    assert new["wigw_label"].value_counts(normalize=True).iloc[0] > 0.95
+    assert (new["wigw_confidence"] < 0.5).mean() > 0.95
     genes = markers[markers["group"] == new["wigw_group"].mode()[0]]
     assert genes["score"].is_monotonic_decreasing
     assert genes["gene"][:20].isin(new_type[1]).sum() >= 4

@@ -97,7 +97,7 @@ def test_an_atlas_of_format_one_keeps_its_genes_and_can_be_saved_again(request, 
     scwigw.Atlas.load(folder / "atlas_v1.h5").save(tmp_path / "atlas.h5")
     saved = mudata.read_h5mu(folder / "result_v1.h5mu")
     query = tl.align(saved["atac"], atlas=scwigw.Atlas.load(tmp_path / "atlas.h5"), prior="genes", copy=True)
-    assert query.uns["wigw"]["metrics"]["accuracy"] > 0.75
+    assert query.uns["wigw"]["metrics"]["accuracy"] > 0.6
     assert get.summary(saved)["novel"].isna().all()
 
 

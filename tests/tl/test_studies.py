@@ -78,14 +78,14 @@ def test_concat_joins_gene_scores_by_name():
 
 
 @pytest.mark.parametrize("outer", [False, True])
-@pytest.mark.parametrize("fitted", [20_000, 300])
+@pytest.mark.parametrize("fitted", [20_000, 600])
 def test_samples_mix_and_a_type_of_one_sample_survives(atlas, samples, monkeypatch, outer, fitted):
     for module in (atlas_query, screening):
         monkeypatch.setattr(module, "FITTED_CELLS", fitted)
     study = anndata.concat(samples, join="outer", label="sample") if outer else pp.concat(samples)
     tl.align(study, atlas=atlas, batch_key="sample")
     counts = pd.crosstab(study.obs["sample"], study.obs["wigw_label"])["Type 3"]
-    assert accuracy(study) > (0.9 if fitted > study.n_obs else 0.75)
+    assert accuracy(study) > 0.9
     assert counts["one"] <= 5 < 40 < counts["two"]
     means = (
         pd.DataFrame(study.obsm["X_wigw"], study.obs_names)
