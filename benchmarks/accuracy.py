@@ -106,10 +106,12 @@ def confident_and_wrong(scored: pd.DataFrame) -> pd.Series:
 
 
 def reliability(cells: pd.DataFrame) -> Figure:
-    figure = Figure((9, 4.2), layout="constrained")
     ours = cells[(cells["method"] == "scwigw") & cells["case"].isin([*cases.WITH_GENES, *list(cases.WITH_PAIRS)[:2]])]
     panels = {"scwigw": ours.groupby("case"), "Marrow": cells[cells["case"] == "marrow"].groupby("method")}
-    for axes, (title, groups) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+    if not cells["method"].isin(TOOLS).any():
+        del panels["Marrow"]
+    figure = Figure((4.5 * len(panels), 4.2), layout="constrained")
+    for axes, (title, groups) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
         axes.plot([0, 1], [0, 1], color="grey", linestyle="--", linewidth=1)
         for name, group in groups:
             bins = group.assign(right=group["label"] == group["truth"]).groupby((group["confidence"] * 9.99) // 1)
