@@ -23,7 +23,7 @@ _BY_CHANCE = 2
 # Added before a logarithm, so that the weakest fits are all alike.
 _WEAK_FIT = 0.04
 # Clusters of one cell type reach this part of the fit of the best among them.
-_SAME_TYPE = 2 / 3
+_SAME_TYPE = 0.695
 
 
 class Measures(NamedTuple):
