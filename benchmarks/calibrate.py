@@ -24,7 +24,7 @@ from .trials import SAMPLES, SIMULATED, Trial, real_trials, simulated_trials
 
 Coefficients = dict[str, float]
 _SEEDS = range(4)
-# In log odds for each standard deviation of a measure. A step would make the novelty jump between draws of cells.
+# In log odds for each standard deviation of a measure. Unbounded, the fit makes a step of the shortfall.
 _STEEPEST = 14
 _STARTS = 20
 _FITTED_CELLS = 300

@@ -50,7 +50,8 @@ class Trial:
     def lacking(self, pattern: str) -> Trial:
         """The reference loses the labels that match."""
         reference = self.reference[~self.reference.obs["cell_type"].str.contains(pattern)].copy()
-        return replace(self, kind="lacking", name=f"{self.name}, lacking {pattern}", atlas=scwigw.Atlas.fit(reference))
+        name = f"{self.name}, lacking {pattern}"
+        return replace(self, kind="lacking", name=name, reference=reference, atlas=scwigw.Atlas.fit(reference))
 
     def first(self, count: int) -> Trial:
         return replace(self, kind="small", name=f"{self.name}, {count} cells", query=self.query[:count].copy())

@@ -32,7 +32,7 @@ def weigh_evidence(
 ) -> Evidence:
     """Without `proportions`, genes and pairs estimate them, and geometry starts from the reference's."""
     # Streams of their own, so that adding one kind of evidence does not change the luck of another.
-    for_pairs, for_geometry = np.random.default_rng(seed).spawn(3)[1:]
+    for_pairs, for_geometry = np.random.default_rng(seed).spawn(2)
     pairs = None if given is None else given.bounded(seed)
     scaled = None if pairs is None else _scaled(pairs, reference, query)
     evidence, feeble = None, []

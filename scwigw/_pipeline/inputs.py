@@ -68,9 +68,6 @@ def take_inputs(
         # Gene intervals overlap peaks, so expression would pass for accessibility.
         raise ValueError(f"The features of {query_name!r} are the atlas's genes; pass the ATAC cells as the query.")
 
-    if atlas and mode == "cell":
-        atlas.require_cells('mode="cell"')
-
     keys = label_keys(label_key) or (list(atlas.levels) if atlas else [DEFAULT_LABEL_KEY])
     key = keys[-1]
     rna = None if rna_name is None else Modality.of(data, rna_name, use_rep, layer)

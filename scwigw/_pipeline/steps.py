@@ -96,9 +96,8 @@ def _label_by_evidence(job: Job, reference: Reference) -> _Labelled:
     if evidence.cluster_fits is not None and len(reference.cells.order):
         record["group_fits"] = evidence.cluster_fits[:, reference.cells.order]
     samples = None if job.batches is None else job.batches[query.usable]
-    doubts = doubts_in_words(evidence, calls, reference.cells, query, screening, clusters.groups, samples) + unsettled(
-        coupling
-    )
+    doubts = doubts_in_words(evidence, calls, reference.cells, query, screening, clusters.groups, samples)
+    doubts += unsettled(coupling)
     return _Labelled(query.usable, coupling, calls, advice, doubts, record, screening)
 
 

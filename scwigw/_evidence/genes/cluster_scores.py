@@ -42,7 +42,7 @@ def score_clusters(
     expression, norms = log_expression[:, activity.genes], activity.link_norms
     level = expression.mean(axis=0)
     fold_changes, constant = expression - level, np.ones(len(level))
-    pooled_fit = _correlations(activity.pooled[None], level[None], constant, norms).item()
+    pooled_fit = cosines(*(_residuals(each[None], constant, norms) for each in (activity.pooled, level))).item()
 
     # Highly expressed genes, and those among many peaks, are open in any cell type.
     covariates = constant, level, level**2, norms, norms * level
@@ -70,14 +70,10 @@ def _centre_weights(sizes: np.ndarray, cell_types: np.ndarray) -> np.ndarray:
 
 def _fits(activity: np.ndarray, noise: np.ndarray, fold_changes: np.ndarray, *covariates: np.ndarray) -> np.ndarray:
     """Noise weakens a correlation by the root of the signal's part of the variance, which is undone (Spearman)."""
-    signal = np.maximum(1 - (lengths(noise) / lengths(_residuals(activity, *covariates))) ** 2, _LEAST_SIGNAL)
-    return _correlations(activity, np.maximum(fold_changes, 0), *covariates) / np.sqrt(signal)
+    activity, markers = _residuals(activity, *covariates), _residuals(np.maximum(fold_changes, 0), *covariates)
+    signal = np.maximum(1 - (lengths(noise) / lengths(activity)) ** 2, _LEAST_SIGNAL)
+    return cosines(activity, markers) / np.sqrt(signal)
 
 
 def _residuals(rows: np.ndarray, *covariates: np.ndarray) -> np.ndarray:
     return without(orthonormal(np.column_stack(covariates)), rows.T).T
-
-
-def _correlations(left: np.ndarray, right: np.ndarray, *covariates: np.ndarray) -> np.ndarray:
-    """Of each row with each, once the `covariates` are regressed out of both."""
-    return cosines(_residuals(left, *covariates), _residuals(right, *covariates))

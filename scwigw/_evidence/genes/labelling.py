@@ -41,6 +41,7 @@ def label_by_genes(
     start, known = state_shares(scores.fits, sizes)[groups[sample]], measures.shortfall[groups[sample]] == 0
     model, states = fit_cells(points[sample], genes.scores.of(sample), start, genes.places, known)
     probabilities = in_chunks(lambda span: reference.by_type(model(points[span], genes.scores.of(span))), len(points))
+    # A cell that the model was fitted on must not vouch for itself.
     probabilities[sample] = reference.by_type(states)
 
     on_pairs = None
