@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from anndata.io import read_elem, write_elem
 
-from .._embed import Embedder, Projection
+from .._embed import Embedder, GivenEmbedding, Projection
 from .._inputs import atomic
 from .._store import open_hdf5
 from .migration import cells_of_format_1
 from .reference import LabelledCells, PairedCells, Reference
 
-FORMAT, FORMAT_VERSION = "scwigw-atlas", 3
+FORMAT, FORMAT_VERSION = "scwigw-atlas", 4
 _NAMES_ON_DISK = {"cell_types": "groups", "type_names": "classes", "paired": "target"}
 
 
@@ -64,7 +64,7 @@ def read_atlas(path: str | PathLike[str]) -> Reference:
 
 
 def _encoded(value: Any) -> Any:
-    if isinstance(value, Reference | LabelledCells | PairedCells | Projection):
+    if isinstance(value, Reference | LabelledCells | PairedCells | Embedder):
         return {
             _NAMES_ON_DISK.get(name, name): _encoded(part) for name, part in vars(value).items() if part is not None
         }
@@ -86,4 +86,9 @@ def _paired(stored: dict[str, Any]) -> PairedCells:
 
 
 def _embedder(stored: str | dict[str, Any]) -> Embedder:
-    return stored if isinstance(stored, str) else Projection(**{**stored, "features": _features(stored["features"])})
+    """Before format 4, a given embedding was its name alone."""
+    if isinstance(stored, str):
+        return GivenEmbedding(stored)
+    if "key" in stored:
+        return GivenEmbedding(**stored)
+    return Projection(**{**stored, "features": _features(stored["features"])})

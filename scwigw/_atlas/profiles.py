@@ -7,6 +7,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._cells import log_expression
+from .._embed import GivenEmbedding
 from .._genome import describe
 from .._inputs import DEFAULT_LABEL_KEY, nested_labels, per_10k_profiles, profiles_in
 from .._numerics import signed
@@ -26,7 +27,8 @@ def of_profiles(table: pd.DataFrame, levels: pd.DataFrame | None = None, var: pd
     genes = describe(var.iloc[means.columns].rename(index=str)).reset_index(drop=True)
     levels = pd.DataFrame({DEFAULT_LABEL_KEY: names}, index=names) if levels is None else levels.loc[names]
     cells = LabelledCells(names, embedding, types, names, types, types, genes, expression)
-    return Reference(str(levels.columns[-1]), False, "", cells, np.array([], object), levels, of_profiles=True)
+    key, no_colors = str(levels.columns[-1]), np.array([], object)
+    return Reference(key, False, GivenEmbedding(""), cells, no_colors, levels, of_profiles=True)
 
 
 def of_rows(adata: AnnData, columns: Mapping[str, pd.Series], layer: str | None) -> Reference:

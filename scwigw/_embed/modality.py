@@ -13,14 +13,14 @@ from scipy import sparse
 
 from .._genome import FeatureKind, holds_regions, tidy_features
 from .._inputs import Counts, canonical, find_counts, read_embedding
-from .._messages import listed
+from .._messages import listed, log
+from .given import GivenEmbedding, interpret
 from .projection import Embedded, Projection
 from .recipe import Recipe
 
 #: One value for all modalities, or a value for each by name.
 PerModality = str | Mapping[str, str] | None
-#: How a modality is embedded: by a fitted projection, or by the `.obsm` entry of this name.
-Embedder = Projection | str
+Embedder = Projection | GivenEmbedding
 
 
 @dataclass(frozen=True)
@@ -64,12 +64,15 @@ class Modality:
 
     def check(self) -> None:
         """Raise now what would otherwise stop the embedding later."""
-        _ = self.counts if self.use_rep is None else self._given(self.use_rep)
+        _ = self.counts if self.use_rep is None else read_embedding(self.adata, self.name, self.use_rep)
 
     def fit(self, recipe: Recipe, n_types: int, guests: sparse.csr_matrix | None = None) -> tuple[Embedder, Embedded]:
         embedder: Embedder
         if self.use_rep is not None:
-            embedder, embedded = self.use_rep, self._given(self.use_rep)
+            points = read_embedding(self.adata, self.name, self.use_rep)
+            embedder, kind = interpret(self.use_rep, points, paper=recipe.preset == "paper")
+            log.info(f"{self.name}: {self.use_rep!r} is taken for {kind}.")
+            embedded = Embedded.without_counts(embedder(points))
         else:
             embedder, embedded = recipe.fit(self.counts, peaks=self.peaks, n_types=n_types, guests=guests)
         if np.ptp(embedded.points, axis=0).max() <= 1e-6 * np.abs(embedded.points[0]).max():
@@ -84,16 +87,13 @@ class Modality:
             if self.use_rep is not None:
                 raise ValueError(f"The atlas embeds {self.name!r} from counts itself; leave it out of `use_rep`.")
             return embedder(self.counts)
-        embedded = self._given(self.use_rep or embedder)
-        if embedded.points.shape[1] != dimensions:
+        points = read_embedding(self.adata, self.name, self.use_rep or embedder.key)
+        if points.shape[1] != (width := dimensions if embedder.weights is None else len(embedder.weights)):
             raise ValueError(
-                f"The embedding of {self.name!r} has {embedded.points.shape[1]} dimensions and the atlas's "
-                f"{dimensions}; project these cells into the atlas's embedding first."
+                f"The embedding of {self.name!r} has {points.shape[1]} dimensions and the atlas's {width}; project "
+                "these cells into the atlas's embedding first."
             )
-        return embedded
-
-    def _given(self, key: str) -> Embedded:
-        return Embedded(read_embedding(self.adata, self.name, key), np.ones(self.adata.n_obs, int))
+        return Embedded.without_counts(embedder(points))
 
 
 def _choice(choices: PerModality, name: str) -> str | None:

@@ -21,6 +21,10 @@ class Embedded(NamedTuple):
     #: Each cell's number of features with counts; 0 if it has no fitted one, and 1 if its counts are unknown.
     depth: np.ndarray
 
+    @classmethod
+    def without_counts(cls, points: np.ndarray) -> "Embedded":
+        return cls(points, np.ones(len(points), int))
+
     @property
     def usable(self) -> np.ndarray:
         return self.depth > 0

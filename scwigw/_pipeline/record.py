@@ -12,6 +12,7 @@ from mudata import MuData
 from .._atlas import Reference
 from .._cells import Screening
 from .._coupling import Calls, Coupling
+from .._embed import GivenEmbedding
 from .._evidence import NOVEL, Evidence
 from .._inputs import PAIRED_SHARE, as_labels, find_column
 from .._messages import log
@@ -94,7 +95,7 @@ def settings_record(job: Job, reference: Reference) -> dict[str, Any]:
         "n_comps": job.recipe.n_comps,
         "batch_key": job.batch_key,
         "random_state": job.recipe.seed,
-        "source_rep": (reference.embedder or None) if isinstance(reference.embedder, str) else None,
+        "source_rep": (reference.embedder.key or None) if isinstance(reference.embedder, GivenEmbedding) else None,
         "target_rep": job.inputs.query.use_rep,
     } | (asdict(job.solver) if job.solver else {})
     return {name: value for name, value in chosen.items() if value is not None}

@@ -56,7 +56,8 @@ def align(
         An :class:`~scwigw.Atlas`, such as one of :func:`scwigw.datasets.atlas`, which then is the reference. In cell
         mode, labelled cells of `source` are coupled in its place, under its preprocessing, unless `source=None`.
     use_rep
-        Start from embeddings, as in `{"rna": "X_pca", "atac": "X_lsi"}`.
+        Start from embeddings, as in `{"rna": "X_pca", "atac": "X_lsi"}`. Pass them as their tool left them;
+        the log says what each was taken for.
     prior
         The evidence. `"auto"` takes genes and an atlas's paired cells, where there are any. `"genes"` insists on
         genes and takes nothing else. `"pairs"` declares that equal barcodes are the same cell. `None` leaves
