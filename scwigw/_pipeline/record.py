@@ -14,10 +14,9 @@ from .._cells import Screening
 from .._coupling import Calls, Coupling
 from .._embed import GivenEmbedding
 from .._evidence import NOVEL, Evidence
-from .._inputs import PAIRED_SHARE, as_labels, find_column
 from .._messages import log
 from .._review import name_cells, spread
-from .._store import Alignment, label_scores, pair_scores
+from .._store import Alignment, known_labels, label_scores, pair_scores
 from .arguments import Job, Proportions
 from .inputs import Inputs
 
@@ -136,11 +135,8 @@ def automatic_scores(data: AnnData | MuData, result: Alignment) -> dict[str, Any
     """The `metrics` field of a fresh result, if the object holds a truth."""
     record, scores = result.record, {}
     query = data if isinstance(data, AnnData) else data.mod[record["target"]]
-    if result.labels is not None and (truth := find_column(data, record["target"], record["label_key"])) is not None:
-        # The global .obs lends a reference cell's label to any query cell whose barcode collides with it.
-        trusted = record["label_key"] in query.obs or truth.notna().mean() >= PAIRED_SHARE
-        if trusted and as_labels(truth).categories.isin(result.labels.names.categories).any():
-            scores = label_scores(truth, pd.Series(result.labels.names, index=query.obs_names), record)
+    if result.labels is not None and (truth := known_labels(data, record, None)) is not None:
+        scores = label_scores(truth, pd.Series(result.labels.names, index=query.obs_names), record)
     if result.reference_embedding is not None:
         embeddings = result.reference_embedding, result.query_embedding
         scores |= pair_scores(data.mod[record["source"]].obs_names, query.obs_names, embeddings, result.plan, record)

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
+from mudata import MuData
 
 from .. import metrics
-from .._inputs import PAIRED_SHARE, as_cell_types
+from .._inputs import PAIRED_SHARE, as_cell_types, as_labels, find_column, require_column
 from .._numerics import bounded_sample
 from ..transport import Plan
 
@@ -31,6 +33,36 @@ def reference_only(record: Mapping[str, Any]) -> pd.Index:
     return empty[empty.isin(record["source_names"])] if len(empty) else empty
 
 
+def known_labels(data: AnnData | MuData, record: Mapping[str, Any], truth_key: str | None) -> pd.Series | None:
+    """The query's true cell types: a column of its own, or else in a multiome the label of each cell's RNA."""
+    if truth_key:
+        return require_column(data, record["target"], truth_key)
+    if "classes" not in record:
+        return None
+    query = data if isinstance(data, AnnData) else data.mod[record["target"]]
+    key, classes = record["label_key"], np.asarray(record["classes"], object)
+    column = find_column(data, record["target"], key)
+    # The global .obs lends a reference cell's label to any query cell whose barcode collides with it.
+    own = column is not None and (key in query.obs or column.notna().mean() >= PAIRED_SHARE)
+    if own and as_labels(column).categories.isin(classes).any():
+        return column
+    rna = pd.Series(classes[record["source_classes"]], pd.Index(record["source_names"], dtype=object))
+    # Unrelated cells share row numbers, and an atlas's pairs may be these very cells.
+    if not len(_shared(rna.index, query.obs_names)) or query.obs_names.str.isdigit().all() or _atlas_pairs(record):
+        return None
+    return rna.reindex(query.obs_names)
+
+
+def _atlas_pairs(record: Mapping[str, Any]) -> bool:
+    return record["evidence"]["n_pairs"] > len(record["evidence"]["paired_cells"])
+
+
+def _shared(reference: pd.Index, query: pd.Index) -> pd.Index:
+    """The barcodes of both sides, unless they are so few that they are equal by chance."""
+    shared = query[query.isin(reference)]
+    return shared if len(shared) >= PAIRED_SHARE * min(len(reference), len(query)) else shared[:0]
+
+
 def scored_labels(truth: pd.Series, labels: pd.Series, record: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
     """True and given labels of the cells that count."""
     known = as_cell_types(truth)
@@ -44,14 +76,13 @@ def label_scores(truth: pd.Series, labels: pd.Series, record: Mapping[str, Any])
     if not len(pair[0]):
         return {}
     scores = {score.__name__: score(*pair) for score in (metrics.accuracy, metrics.macro_f1, metrics.ari, metrics.nmi)}
-    return scores | {"per_class": metrics.per_class(*pair), "n_cells": len(pair[0]), "truth_key": str(truth.name)}
+    scores |= {"per_class": metrics.per_class(*pair), "n_cells": len(pair[0])}
+    return scores if truth.name is None else scores | {"truth_key": str(truth.name)}
 
 
 def scored_pairs(reference: pd.Index, query: pd.Index, record: Mapping[str, Any]) -> pd.Index:
     """A bounded sample of the barcodes that are one cell in both modalities, and were not evidence."""
-    shared = query[query.isin(reference)]
-    if len(shared) < PAIRED_SHARE * min(len(reference), len(query)):
-        return shared[:0]
+    shared = _shared(reference, query)
     shared = shared[shared.isin(record["source_names"]) & shared.isin(record["target_names"])]
     shared = shared[~shared.isin(record["evidence"]["paired_cells"])]
     return shared[bounded_sample(len(shared), MOST_SCORED, 0)]

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from .._evidence import NOVEL
-from .._inputs import FRAGMENTS, IN_PEAKS, as_labels, column_named, find_column, require_column
+from .._inputs import FRAGMENTS, IN_PEAKS, as_labels, column_named, find_column
 from .._numerics import one_hot
 from .record import ALIGN_TOGETHER, StoredRecord
 from .result import UNKNOWN, derived_name
-from .scoring import label_scores, pair_scores
+from .scoring import known_labels, label_scores, pair_scores
 
 
 class StoredResult(StoredRecord):
@@ -138,12 +138,17 @@ class StoredResult(StoredRecord):
         key = self.record["settings"].get("batch_key")
         return None if not key or find_column(self.data, self.record["target"], key) is None else self.column(key)
 
-    def score(self, truth_key: str | None) -> dict[str, Any]:
-        """Scores of the cells that the object holds now. Without a `truth_key`, the label's own column is tried."""
+    def truth(self, truth_key: str | None = None) -> pd.Series | None:
+        """The query's known cell types. By default they are those that it was last scored on, if they are left."""
+        last = self.record.get("metrics", {}).get("truth_key")
+        kept = last is not None and find_column(self.data, self.record["target"], last) is not None
+        truth = known_labels(self.data, self.record, truth_key or (last if kept else None))
+        return None if truth is None else truth[self._is_query]
+
+    def score(self, truth: pd.Series | None) -> dict[str, Any]:
+        """Scores of the cells that the object holds now."""
         record, scores = self.record, {"n_query": self.query.n_obs}
-        key = truth_key or record.get("label_key")
-        truth = (require_column if truth_key else find_column)(self.data, record["target"], key) if key else None
-        found = {} if truth is None else label_scores(truth[self._is_query], self.labels, record)
+        found = {} if truth is None else label_scores(truth, self.labels, record)
         if (reference := self.reference) is not None:
             embeddings = self.embedding(reference), self.embedding(self.query)
             found |= pair_scores(reference.obs_names, self.query.obs_names, embeddings, self.plan, record)
@@ -160,7 +165,7 @@ class StoredResult(StoredRecord):
             return None
         if stored.get("n_query", aligned) == self.query.n_obs and not ("accuracy" in stored and self.corrected.any()):
             return stored
-        return self.score(stored.get("truth_key"))
+        return self.score(self.truth())
 
     def reference_cells(self) -> tuple[np.ndarray, np.ndarray | None]:
         """The joint embedding and the cell types of the plan's rows; none for profiles, or an atlas in format 1."""

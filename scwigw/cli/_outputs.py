@@ -66,8 +66,7 @@ class Outputs:
                 writing.result()
         done = f"Labelled {stored.query.n_obs:,} cells. Open {self.folder / 'report.html'}."
         if verdict.level == "bad":
-            cause = f"{(stored.confidence < 0.5).mean():.0%} of the cells have a confidence below 0.5"
-            warnings.warn(f"{done} {verdict.headline}: {cause}.", DoubtWarning, stacklevel=1)
+            warnings.warn(f"{done} {verdict.headline}: {verdict.cause}.", DoubtWarning, stacklevel=1)
         else:
             log.info(f"{done} {verdict.headline}.")
 

@@ -6,7 +6,6 @@ from matplotlib.axes import Axes
 from mudata import MuData
 
 from .. import metrics as measures
-from .._inputs import require_column
 from .._store import SCORE_NAMES, StoredResult, partner_ranks, scored_labels, scored_pairs
 from ._canvas import BLUE, GREY, canvas, finish, list_height, literal, text_width
 
@@ -24,10 +23,14 @@ def confusion(
     """Cells of each true type by their label, shaded as fractions of the row. `truth_key` is as in `tl.evaluate`."""
     stored = StoredResult.of(data, key)
     labels, record = stored.labels, stored.record
-    truth = require_column(
-        data, record["target"], truth_key or record.get("metrics", {}).get("truth_key", record["label_key"])
-    )
+    if (truth := stored.truth(truth_key)) is None:
+        truth = stored.column(record["label_key"])
     known, given = scored_labels(truth, labels, record)
+    if not len(known) and truth.index[truth.notna()].isin(record["evidence"]["paired_cells"]).any():
+        raise ValueError(
+            'There is nothing to draw: with prior="pairs", each cell of a known type was handed its RNA\'s label, so '
+            "the two agree by design. Align without the pairs to check the labels against the RNA's."
+        )
     if not len(known):
         raise ValueError(f"No query cell has a known type in {truth.name!r}; name another column as `truth_key`.")
     counts = measures.confusion(known, given)

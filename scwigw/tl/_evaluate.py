@@ -5,7 +5,7 @@ from typing import Any
 from anndata import AnnData
 from mudata import MuData
 
-from .._store import StoredResult
+from .._store import StoredResult, known_labels
 
 
 def evaluate(data: AnnData | MuData, truth_key: str | None = None, *, key: str = "wigw") -> dict[str, Any]:
@@ -19,7 +19,8 @@ def evaluate(data: AnnData | MuData, truth_key: str | None = None, *, key: str =
     data
         An object that :func:`align` has run on.
     truth_key
-        The query's `.obs` column of true labels; by default the one named like the reference's labels.
+        The query's `.obs` column of true labels; by default the one named like the reference's labels. Without
+        that, a multiome is scored against the labels of its RNA.
     key
         The `key_added` of :func:`align`.
 
@@ -36,7 +37,9 @@ def evaluate(data: AnnData | MuData, truth_key: str | None = None, *, key: str =
     ['precision', 'recall', 'f1', 'support']
     """
     stored = StoredResult.of(data, key)
-    if not (scores := stored.score(truth_key)):
+    own = stored.record.get("label_key")
+    named = truth_key or (own if own in stored.query.obs else None)
+    if not (scores := stored.score(known_labels(data, stored.record, named))):
         cause = f"{truth_key!r} has no label for a cell that was not evidence" if truth_key else "name a `truth_key`"
         raise ValueError(f"There is nothing to score: {cause}.")
     stored.update(metrics=scores)

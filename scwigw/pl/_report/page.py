@@ -20,7 +20,7 @@ from ..._cells import DOUBLET
 from ..._evidence import NOVEL
 from ..._inputs import as_labels, atomic
 from ..._store import SCORE_NAMES, StoredResult
-from .._canvas import label_palette, list_height, text_width
+from .._canvas import label_palette, text_width
 from .._qc import qc
 from .._scores import confusion
 from .colors import NOVEL_COLOR, as_hex
@@ -100,7 +100,7 @@ def _samples(stored: StoredResult) -> list[Any]:
 def _pictures(stored: StoredResult, scores: Mapping[str, Any]) -> dict[str, str]:
     pictures, names = {}, stored.labels.cat.categories
     if "accuracy" in scores:
-        size = text_width(names) + max(7, 2 + 0.2 * len(names)), 1 + text_width(names) + list_height(len(names))
+        size = text_width(names) + 2.5 + min(0.27 * len(names), 7), text_width(names) + 1.8 + 0.17 * len(names)
         pictures["confusion"] = _picture(partial(confusion, stored.data, key=stored.key), size)
     if "rules" in stored.data.uns.get("qc", {}):
         pictures["qc"] = _picture(partial(qc, stored.data), (11, 2.6), 5)
