@@ -52,7 +52,8 @@ def solve_fused(
 ) -> Solution:
     """Damped fixed-point steps on w, each with a Sinkhorn step on u that keeps the evidence's row sums.
 
-    `logits` is log E, query cells by rows. Each of the `groups` of rows gets the `totals` of each query cell.
+    `logits` is log E, query cells by rows. Each of the `groups` of rows gets the `totals` of each query cell. The cells
+    `y` have a length of about 1, so a step on w is the relative change of the plan that `settings.tol` bounds.
     """
     y, blocks = y.astype(logits.dtype), [np.ascontiguousarray(logits[:, rows]) for rows in groups]
     u, w = np.zeros(len(x)), np.zeros((len(x), y.shape[1]))

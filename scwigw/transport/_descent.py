@@ -33,7 +33,9 @@ _TINY = 1e-300
 class FastSettings:
     """When the default solver stops."""
 
-    #: Stop once the last quarter of the iterations lowered the objective by less than this share of it.
+    #: The relative change at which to stop. :func:`wigw` stops once the last quarter of its iterations lowered the
+    #: objective by less than this share of it. `tl.align` stops once a step would change the plan's entries by about
+    #: this share, and the marginals are met to a tenth of it.
     tol: float = 1e-2
     #: Stop after this many iterations in any case.
     max_iter: int = 2000

@@ -187,6 +187,11 @@ def test_a_solve_that_was_cut_short_warns_before_anything_is_written(mdata):
     assert "wigw" not in mdata.uns
 
 
+def test_the_tolerance_bounds_the_relative_error_of_the_plan(mdata):
+    rough, exact = (scwigw.get.coupling(tl.align(mdata, solver=FastSettings(tol), copy=True)) for tol in (1e-2, 1e-5))
+    assert 0 < np.abs(np.log(rough / exact)).mean(axis=None) < 1e-2
+
+
 def test_quiet_hides_the_log(mdata, caplog):
     scwigw.settings.quiet = True
     tl.align(mdata)
