@@ -25,6 +25,8 @@ _WIDTHS = (0.1, 0.1, 0.07, 0.07, 0.05, 0.05)
 _DIVERSITY = 1.0
 # In standard deviations along the sample's own longest axis.
 _FURTHEST = 2
+# In any cluster, a sample moves at most this many times as far as its median cell does.
+_LARGEST_MOVE = 2
 
 
 def remove_batch_effects(points: np.ndarray, batches: np.ndarray | None, seed: int) -> np.ndarray:
@@ -67,9 +69,19 @@ def _mixed(points: np.ndarray, batches: np.ndarray, seed: int) -> np.ndarray:
         means = membership.T @ cells / (held.sum(axis=0)[:, None] + 1e-9)
         sums = np.stack([membership[codes == code].T @ cells[codes == code] for code in range(len(firsts))])
         # One cell more on the common mean keeps a sample's few cells in a cluster from moving far.
-        offsets = (sums - held[..., None] * means) / (held[..., None] + 1)
+        offsets = _bounded((sums - held[..., None] * means) / (held[..., None] + 1), held)
         corrected = _moved(centred, corrected, batches, centres, pressure, offsets)
     return corrected + points[rows].mean(axis=0, dtype=np.float32)
+
+
+def _bounded(offsets: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """`offsets` are samples by clusters by axes, and `held` the cells of each sample in each cluster.
+
+    The pressure also pushes cells into the cluster of a type that their sample lacks. They must not become that type.
+    """
+    sizes = np.linalg.norm(offsets, axis=2)
+    usual = np.quantile(sizes, 0.5, axis=1, weights=held + 1e-9, method="inverted_cdf", keepdims=True)
+    return offsets * np.minimum(_LARGEST_MOVE * usual / (sizes + 1e-12), 1)[..., None]
 
 
 def _membership(directions: np.ndarray, centres: np.ndarray, pressure: np.ndarray) -> np.ndarray:

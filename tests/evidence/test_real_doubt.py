@@ -77,3 +77,11 @@ def test_the_forebrain_is_believed_though_few_of_its_peaks_are_promoters(real_da
     right = trial.right_labels(labels).to_numpy()[np.arange(len(obs)), obs["wigw_label"].cat.codes]
     assert (right & (obs["wigw_confidence"] >= 0.5)).mean() > 0.65
     assert not any("start sites" in message for message in said)
+
+
+def test_a_type_that_one_sample_lacks_is_not_filled_in(marrow):
+    query = marrow.query.copy()
+    query.obs["part"] = np.arange(query.n_obs) % 2
+    query = query[(query.obs["part"] == 0) | ~query.obs["cell_type"].isin(["B", "Mono"])]
+    obs = aligned(marrow, query, batch_key="part")[0]
+    assert obs["wigw_label"][obs["part"] == 1].isin(["B", "Mono"]).mean() < 0.01
