@@ -50,11 +50,12 @@ def with_regression(case: Case) -> dict[str, Any]:
 def with_moscot(case: Case, environments: Path, kept: Path) -> dict[str, Any]:
     """Pairs reach moscot as the joint space of its fused term."""
     if not kept.exists():
-        x, y = (case.mdata[name].obsm[key] for name, key in case.options["use_rep"].items())
+        x, y = case.embeddings()
         paired = ~case.unpaired
         joint = (x, Ridge().fit(scale(y)[paired], x[: paired.sum()]).predict(scale(y))) if paired.any() else None
         kept.parent.mkdir(parents=True, exist_ok=True)
-        pd.Series(rivals.moscot(environments, x, y, labels_of(case.mdata["rna"]), joint)[0], name="label").to_csv(kept)
+        masses = pd.DataFrame(rivals.moscot(environments, x, y, joint)[0]).groupby(labels_of(case.mdata["rna"])).sum()
+        masses.idxmax().rename("label").to_csv(kept)
     return {"label": pd.read_csv(kept)["label"].to_numpy(str)}
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import ot
 from scipy.optimize import linear_sum_assignment
@@ -10,7 +12,7 @@ from sklearn.cluster import KMeans
 from sklearn.neighbors import kneighbors_graph
 
 
-def scot(x: np.ndarray, y: np.ndarray, neighbours: int = 50, epsilon: float = 1e-3) -> np.ndarray:
+def scot(x: np.ndarray, y: np.ndarray, neighbours: int = 50, epsilon: float = 1e-3, **solver: Any) -> np.ndarray:
     """SCOT as Demetci et al. (2022) describe it: entropic GW between hop counts on two correlation graphs."""
 
     def hops(points: np.ndarray) -> np.ndarray:
@@ -19,7 +21,7 @@ def scot(x: np.ndarray, y: np.ndarray, neighbours: int = 50, epsilon: float = 1e
         longest = lengths[np.isfinite(lengths)].max()
         return np.minimum(lengths, longest) / longest
 
-    return ot.gromov.entropic_gromov_wasserstein(hops(x), hops(y), epsilon=epsilon)
+    return ot.gromov.entropic_gromov_wasserstein(hops(x), hops(y), epsilon=epsilon, **solver)
 
 
 def named_kmeans(y: np.ndarray, truth: np.ndarray, seed: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The paper's central claim on a real LSI, which is closer to its setting than topics are."""
+"""The paper's comparison of methods on a PBMC multiome with a real LSI, which is the closest to its own setting."""
 
 import pandas as pd
 from anndata import read_h5ad
@@ -6,28 +6,22 @@ from joblib import Parallel, delayed
 from mudata import MuData
 
 from .cases import MATURE
-from .common import data_folder, parser, publish
-from .protocol import FRESH, FROZEN, solvers, tasks
-from .protocol_report import ENVELOPE, SCORES, WIGW, lead_in_words
+from .common import data_folder, parser
+from .protocol import FRESH, FROZEN, Rows, compare, tasks
+from .protocol_report import report_methods
 
 
-def leads(seed: int) -> list[pd.Series]:
-    """wIGW's scores less ordinary IGW's, for each task of one split."""
+def run(seed: int) -> Rows:
     rna, atac = (read_h5ad(data_folder() / name) for name in ("blood_rna.h5ad", "blood_atac_lsi.h5ad"))
-    mdata, rows = MuData({"rna": rna, "atac": atac[rna.obs_names].copy()}), []
-    sizes = {"n_atlas": 54, "n_evaluation": 40, "classes": MATURE}
-    for task in tasks(mdata, seed, "cell_type", sizes, {"use_rep": {"atac": "X_lsi"}}):
-        plans = {name: solve(task.x, task.y, "identity").plan.to_dense() for name, solve in solvers("paper").items()}
-        weak, ordinary = (pd.Series(task.plan_scores(plans[name])) for name in (WIGW, ENVELOPE))
-        rows.append((weak - ordinary)[SCORES].rename(task.mode))
-    return rows
+    mdata = MuData({"rna": rna, "atac": atac[rna.obs_names].copy()})
+    sizes, options = {"n_atlas": 54, "n_evaluation": 40, "classes": MATURE}, {"use_rep": {"atac": "X_lsi"}}
+    return [row for task in tasks(mdata, seed, "cell_type", sizes, options) for row in compare(task)]
 
 
 def main() -> None:
     options = parser(__doc__).parse_args()
-    table = pd.DataFrame([row for rows in Parallel(-1)(map(delayed(leads), FROZEN + FRESH)) for row in rows])
-    told = table.groupby(level=0).agg(lead_in_words)
-    publish(told.rename_axis("task"), options.out / "blood_lsi.md")
+    rows = [row for some in Parallel(-1)(map(delayed(run), FROZEN + FRESH)) for row in some]
+    report_methods(pd.DataFrame(rows), options.out / "blood_lsi")
 
 
 if __name__ == "__main__":

@@ -12,6 +12,8 @@ import pandas as pd
 from anndata import AnnData, read_h5ad
 from mudata import MuData
 
+import scwigw
+
 from .common import CELL_LINES, CORTEX, EMBEDDINGS, PBMC, data_folder, labels_of, load
 
 #: The marrow cell types that circulate in blood too.
@@ -38,6 +40,12 @@ class Case:
     @property
     def truth(self) -> np.ndarray:
         return labels_of(self.mdata["atac"])
+
+    def embeddings(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the RNA and the ATAC, as scwigw makes or reads them, for tools that start from embeddings."""
+        atlas = scwigw.Atlas.fit(self.mdata, paired=False, use_rep=self.options.get("use_rep"))
+        rna, atac = (atlas.transform(self.mdata[side], side).astype(float) for side in ("rna", "atac"))
+        return rna, atac
 
     @property
     def known(self) -> np.ndarray:
@@ -72,6 +80,13 @@ def blood_multiome(seed: int, pairs: int) -> Case:
     rng = np.random.default_rng(seed)
     cells = [*rng.permutation(rna.obs_names)[:pairs], *rng.permutation(atac.obs_names.difference(rna.obs_names))[:4000]]
     return Case.of(rna, atac[cells], pairs, use_rep={"atac": "X_lsi"})
+
+
+def blood_lsi(seed: int) -> Case:
+    """The paper's setting: the RNA of a PBMC multiome, and muon's LSI of 3,000 other cells."""
+    rna, atac = (read_h5ad(data_folder() / name) for name in ("blood_rna.h5ad", "blood_atac_lsi.h5ad"))
+    cells = np.random.default_rng(seed).permutation(atac.obs_names.difference(rna.obs_names))[:3000]
+    return Case.of(rna, atac[cells], use_rep={"atac": "X_lsi"})
 
 
 def halves(seed: int, name: str) -> Case:
@@ -126,6 +141,7 @@ WITH_PAIRS: Cases = {
     "cortex, genes and 300 pairs": partial(cortex, pairs=300),
 }
 WITHOUT_EVIDENCE: Cases = {
+    "blood": blood_lsi,
     "PBMC, balanced": pbmc_balanced,
     "PBMC, halves": partial(halves, name=PBMC),
     "cell lines, halves": partial(halves, name=CELL_LINES),

@@ -24,17 +24,20 @@ def lead_in_words(gains: pd.Series) -> str:
     return f"{gains.mean():+.3f}, ahead on {(gains > 0).sum()} of {len(gains)}"
 
 
-def report(rows: pd.DataFrame, folder: Path) -> None:
+def report_methods(rows: pd.DataFrame, folder: Path) -> None:
     parts = dict(list(rows.groupby("part")))
     for part in ("frozen", "fresh"):
         publish(summary(parts[part], ["task", "method"], [*SCORES, "seconds"]), folder / f"{part}.md")
     publish(summary(parts["frozen"], ["method"], ["top-1", "top-5", "MRR"]), folder / "retrieval.md")
     both = pd.concat([parts["frozen"], parts["fresh"]]).set_index(["method", "task", "seed"])[SCORES].sort_index()
     lead = (both.loc[WIGW] - both.loc[ENVELOPE]).groupby("task")
-    publish(
-        lead.agg(lead_in_words),
-        folder / "claim.md",
-    )
+    publish(lead.agg(lead_in_words), folder / "claim.md")
+
+
+def report(rows: pd.DataFrame, folder: Path) -> None:
+    """The methods, the ridge and the starts."""
+    report_methods(rows, folder)
+    parts = dict(list(rows.groupby("part")))
     publish(summary(parts["ridge"], ["task", "ridge"], SCORES), folder / "ridge.md")
     publish(summary(parts["audit"], ["task", "method", "start"], SCORES), folder / "audit.md")
     rows.to_csv(folder / "runs.csv", index=False)

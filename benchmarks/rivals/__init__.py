@@ -46,19 +46,17 @@ def moscot(
     environments: Path,
     x: np.ndarray,
     y: np.ndarray,
-    labels: np.ndarray,
     joint: tuple[np.ndarray, np.ndarray] | None = None,
     runs: int = 1,
 ) -> tuple[np.ndarray, float]:
-    """Labels from moscot's TranslationProblem, fused if there is a `joint` space, and the time of its last run."""
-    names, classes = np.unique(labels, return_inverse=True)
+    """The coupling of moscot's TranslationProblem, fused if there is a `joint` space, and the time of its last run."""
     shared = {} if joint is None else {"joint_x": joint[0], "joint_y": joint[1]}
     with tempfile.TemporaryDirectory() as folder:
         problem, answer = Path(folder, "problem.npz"), Path(folder, "answer.npz")
-        np.savez(problem, x=x, y=y, classes=classes, runs=runs, **shared)
+        np.savez(problem, x=x, y=y, runs=runs, **shared)
         _call([environments / "moscot/bin/python", _HERE / "moscot_worker.py", problem, answer], folder, {})
         with np.load(answer) as result:
-            return names[result["codes"]], float(result["seconds"])
+            return result["plan"], float(result["seconds"])
 
 
 def _call(command: list[str | Path], folder: str, variables: dict[str, str]) -> None:

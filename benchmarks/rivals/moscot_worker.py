@@ -11,7 +11,7 @@ FUSED_ALPHA = 0.5
 
 
 def solve(given: dict[str, np.ndarray]) -> np.ndarray:
-    """The class of most mass for each target cell, with moscot's defaults."""
+    """The coupling, with moscot's defaults."""
     fused = "joint_x" in given
     source, target = (
         AnnData(
@@ -22,14 +22,12 @@ def solve(given: dict[str, np.ndarray]) -> np.ndarray:
     )
     problem = TranslationProblem(source, target).prepare("own", "own", joint_attr="joint" if fused else None)
     solution = problem.solve(alpha=FUSED_ALPHA if fused else 1.0)[("src", "tgt")].solution
-    return (np.eye(given["classes"].max() + 1)[given["classes"]].T @ np.asarray(solution.transport_matrix)).argmax(
-        axis=0
-    )
+    return np.asarray(solution.transport_matrix)
 
 
 if __name__ == "__main__":
     arrays = dict(np.load(sys.argv[1]))
     for _ in range(int(arrays["runs"])):
         start = time.perf_counter()
-        codes = solve(arrays)
-    np.savez(sys.argv[2], codes=codes, seconds=time.perf_counter() - start)
+        plan = solve(arrays)
+    np.savez(sys.argv[2], plan=plan, seconds=time.perf_counter() - start)

@@ -1,6 +1,6 @@
 """Runs inside the rivals' environment: `python python_worker.py TOOL FOLDER ANSWER.csv`.
 
-Each tool gives a joint embedding, in which a query cell's 30 nearest reference cells vote.
+Each tool gives a joint embedding, in which a query cell's 30 nearest reference cells vote. It is kept in ANSWER.npz.
 """
 
 import sys
@@ -97,4 +97,6 @@ if __name__ == "__main__":
     voters = KNeighborsClassifier(30, metric="cosine").fit(reference, pd.read_csv(folder / "labels.csv")["label"])
     votes = voters.predict_proba(query)
     answer = {"label": voters.classes_[votes.argmax(axis=1)], "confidence": votes.max(axis=1)}
-    pd.DataFrame(answer).assign(seconds=time.perf_counter() - start).to_csv(sys.argv[3], index=False)
+    seconds = time.perf_counter() - start
+    np.savez(Path(sys.argv[3]).with_suffix(".npz"), reference=reference, query=query)
+    pd.DataFrame(answer).assign(seconds=seconds).to_csv(sys.argv[3], index=False)
