@@ -1,4 +1,5 @@
 import os
+import socket
 from pathlib import Path
 
 import matplotlib
@@ -53,6 +54,23 @@ def aligned(_aligned_cells):
 @pytest.fixture(autouse=True)
 def _loud():
     scwigw.settings.quiet = False
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _loopback_only():
+    """No test reaches a real host. The variables hold for its subprocesses too, where nothing listens on that port."""
+    look_up = socket.getaddrinfo
+
+    def guarded(host, *others, **options):
+        assert host in ("127.0.0.1", "localhost"), f"A test asked for {host}."
+        return look_up(host, *others, **options)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(socket, "getaddrinfo", guarded)
+        patch.setenv("no_proxy", "*")
+        for variable in ("SCWIGW_GENCODE_URL", "SCWIGW_LIBRARY_URL"):
+            patch.setenv(variable, "http://127.0.0.1:1")
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)
