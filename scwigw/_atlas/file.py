@@ -14,7 +14,7 @@ from .._embed import Embedder, GivenEmbedding, Projection
 from .._inputs import atomic
 from .._store import open_hdf5
 from .migration import cells_of_format_1
-from .reference import LabelledCells, PairedCells, Reference
+from .reference import Anatomy, LabelledCells, PairedCells, Reference
 
 FORMAT, FORMAT_VERSION = "scwigw-atlas", 4
 _NAMES_ON_DISK = {"cell_types": "groups", "type_names": "classes", "paired": "target"}
@@ -58,13 +58,14 @@ def read_atlas(path: str | PathLike[str]) -> Reference:
             *parts,
             of_profiles=bool(content.get("of_profiles")),
             credit=content.get("credit"),
+            anatomy=Anatomy(**content["anatomy"]) if "anatomy" in content else None,
         )
     except (OSError, KeyError) as error:
         raise ValueError(f"{path.name} is damaged; copy or build it again ({error}).") from None
 
 
 def _encoded(value: Any) -> Any:
-    if isinstance(value, Reference | LabelledCells | PairedCells | Embedder):
+    if isinstance(value, Reference | Anatomy | LabelledCells | PairedCells | Embedder):
         return {
             _NAMES_ON_DISK.get(name, name): _encoded(part) for name, part in vars(value).items() if part is not None
         }

@@ -1,4 +1,4 @@
-"""An atlas without cells: each cell type is one profile of mean expression."""
+"""An atlas without cells: each cell type is one profile of mean expression, or a few."""
 
 from collections.abc import Mapping
 
@@ -19,16 +19,27 @@ def of_profiles(table: pd.DataFrame, levels: pd.DataFrame | None = None, var: pd
     var = pd.DataFrame(index=table.columns) if var is None else var
     means = per_10k_profiles(table.set_axis(range(table.shape[1]), axis=1))
     means = means.loc[:, means.any()]
-    names, types, expression = means.index.to_numpy(object), np.arange(len(means)), log_expression(means.to_numpy())
-    left, spread, _ = np.linalg.svd(expression - expression.mean(axis=0), full_matrices=False)
-    if spread[0] < 1e-3:
+    names = means.index.to_numpy(object)
+    levels = pd.DataFrame({DEFAULT_LABEL_KEY: names}, index=names) if levels is None else levels
+    genes = describe(var.iloc[means.columns].rename(index=str))
+    return of_states(log_expression(means.to_numpy()), names, genes, levels)
+
+
+def of_states(expression: np.ndarray, cell_types: np.ndarray, genes: pd.DataFrame, levels: pd.DataFrame) -> Reference:
+    """`expression` is logarithms, as states by the described `genes`. `cell_types` names the type of each state."""
+    centred = (expression - expression.mean(axis=0)).astype(float)
+    variances, axes = (part[..., ::-1] for part in np.linalg.eigh(centred @ centred.T))
+    if variances[0] < 1e-6:
         raise ValueError("All cell types of the table have the same expression; check the table.")
-    embedding = signed(left * spread)[:, : len(names) - 1].astype(np.float32)
-    genes = describe(var.iloc[means.columns].rename(index=str)).reset_index(drop=True)
-    levels = pd.DataFrame({DEFAULT_LABEL_KEY: names}, index=names) if levels is None else levels.loc[names]
-    cells = LabelledCells(names, embedding, types, names, types, types, genes, expression)
+    embedding = signed(axes * np.sqrt(np.maximum(variances, 0)))[:, :-1].astype(np.float32)
+    (codes, names), states = pd.factorize(cell_types), np.arange(len(cell_types))
+    # Each state stands in for a cell, and needs a name of its own.
+    number = pd.Series(codes).groupby(codes).cumcount()
+    rows = np.array([f"{name} {k + 1}" if k else name for name, k in zip(cell_types, number, strict=True)], object)
+    order, genes = np.arange(len(names)), genes.reset_index(drop=True)
+    cells = LabelledCells(rows, embedding, codes, names, order, states, genes, expression)
     key, no_colors = str(levels.columns[-1]), np.array([], object)
-    return Reference(key, False, GivenEmbedding(""), cells, no_colors, levels, of_profiles=True)
+    return Reference(key, False, GivenEmbedding(""), cells, no_colors, levels.loc[names], of_profiles=True)
 
 
 def of_rows(adata: AnnData, columns: Mapping[str, pd.Series], layer: str | None) -> Reference:

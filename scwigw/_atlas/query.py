@@ -29,7 +29,7 @@ class EmbeddedQuery(NamedTuple):
 
 def embed_query(reference: Reference, query: Modality, batches: pd.Categorical | None, recipe: Recipe) -> EmbeddedQuery:
     paired, count, guests = reference.paired, query.adata.n_obs, None
-    fit = partial(query.fit, recipe, len(reference.fitted_cells.order))
+    fit = partial(query.fit, recipe, reference.types_to_part)
     if paired is None:
         embedded, company = fit()[1], None
     elif (guest_peaks := _guest_peaks(paired, query)) is not None:
@@ -48,7 +48,7 @@ def embed_query(reference: Reference, query: Modality, batches: pd.Categorical |
     points = embedded.points
     sample = bounded_sample(len(points), FITTED_CELLS, recipe.seed)
     codes = None if batches is None else np.unique(batches.codes[usable], return_inverse=True)[1]
-    scaling = recipe.query_scaling(points[sample], company, int(reference.cells.cell_types.max()) + 1)
+    scaling = recipe.query_scaling(points[sample], company, reference.types_to_part)
     in_our_lsi = embedded.depth.max() > 1 and query.peaks
     scale = np.sqrt(embedded.depth / np.median(embedded.depth)) if in_our_lsi else None
     cells = QueryCells(points, scaling, sample, codes, len(sample) < len(points), scale)

@@ -60,6 +60,20 @@ class PairedCells:
 
 
 @dataclass(frozen=True)
+class Anatomy:
+    """What the body atlas knows of its cell types."""
+
+    #: The Cell Ontology's terms, of the cell types and of their coarser levels.
+    term_names: np.ndarray
+    term_ids: np.ndarray
+    #: The organs, and cell types by organs: where each is found.
+    organs: np.ndarray
+    in_organ: np.ndarray
+    #: For each cell type, the studies that it is pooled from, joined by "; ".
+    studies: np.ndarray
+
+
+@dataclass(frozen=True)
 class Reference:
     """The content of an atlas."""
 
@@ -74,10 +88,20 @@ class Reference:
     paired: PairedCells | None = None
     #: If `cells` have replaced the atlas's own: those, which its scaling and its pairs still refer to.
     replaced: LabelledCells | None = None
-    #: Whether each of the `cells` is a whole cell type, from a table of means. Only this class asks.
+    #: Whether each of the `cells` is a whole state, from a table of means. Only this class asks.
     of_profiles: bool = False
     #: Whose data it is, for a ready atlas.
     credit: str | None = None
+    anatomy: Anatomy | None = None
+
+    @property
+    def has_many_organs(self) -> bool:
+        return self.anatomy is not None and len(self.anatomy.organs) > 1
+
+    @property
+    def types_to_part(self) -> int:
+        """How many cell types the query's embedding must keep apart. No sample has all of its organ's."""
+        return 0 if self.anatomy else len(self.fitted_cells.order)
 
     @property
     def fitted_cells(self) -> LabelledCells:
@@ -99,14 +123,16 @@ class Reference:
             )
 
     @property
-    def proportions(self) -> np.ndarray:
-        """Of the cell types. A table of means has none."""
-        sizes = np.bincount(self.cells.cell_types[self.cells.used])
-        return sizes / (np.nan if self.of_profiles else sizes.sum())
+    def sizes(self) -> np.ndarray:
+        """The number of cells of each type. A table of means does not say, and has NaN."""
+        return np.bincount(self.cells.cell_types[self.cells.used]) * (np.nan if self.of_profiles else 1)
 
     def kept_in_results(self) -> dict[str, Any]:
         """Its credit, and the expression of a table of means, since no cells could be asked for that later."""
         kept: dict[str, Any] = {"credit": self.credit} if self.credit else {}
+        if self.anatomy:
+            kept["terms"] = {"names": self.anatomy.term_names, "ids": self.anatomy.term_ids}
+            kept["studies"] = np.unique("; ".join(self.anatomy.studies).split("; ")).astype(object)
         if self.of_profiles:
             genes = {name: self.cells.genes[name].to_numpy(object) for name in ("name", "symbol", "id")}
             kept["profiles"] = {"genes": genes, "expression": np.log1p(mean_expression(self.cells.expression))}

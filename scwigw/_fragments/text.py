@@ -44,6 +44,13 @@ def holds_fragments(path: Path) -> bool:
     return found is not None and not found[4].isdigit() and found[4] != b"." and b"peak" not in found[4].lower()
 
 
+def declared_reference(path: Path) -> str:
+    """The folder of the genome that Cell Ranger's header names, if there is one."""
+    with _opened(path) as file:
+        found = re.search(rb"^# reference_path=.*?([^/\n]*)/?$", file.read(LONGEST_LINE), re.MULTILINE)
+    return found[1].decode(errors="replace") if found else ""
+
+
 def read_lines(path: Path) -> Iterator[Lines]:
     """One thread inflates and others parse, while the caller works on the lines before."""
     try:

@@ -1,9 +1,10 @@
 """GENCODE's gene annotation, by the name of a genome build."""
 
 import os
+import re
 from pathlib import Path
 
-from .._inputs import download
+from .._inputs import FETCH_AHEAD, download
 
 _URL = "https://ftp.ebi.ac.uk/pub/databases/gencode"
 #: The last release on mm10, and elsewhere those of Cell Ranger's 2024 references.
@@ -24,6 +25,12 @@ def genome_build(genes: object) -> str | None:
     return build if build in BUILDS else None
 
 
-def fetch_gencode(build: str) -> Path:
+def build_in(text: object) -> str | None:
+    """The one build that a text such as "refdata-cellranger-arc-GRCh38-2020-A" names."""
+    words = {_OTHER_NAMES.get(word, word) for word in re.findall(r"[a-z]+\d+", str(text).lower())} & set(BUILDS)
+    return words.pop() if len(words) == 1 else None
+
+
+def fetch_gencode(build: str, *, patient: bool = True) -> Path:
     url = f"{os.environ.get('SCWIGW_GENCODE_URL', _URL).rstrip('/')}/{BUILDS[build]}"
-    return download(url, None, None, "pass a GTF or BED file as `genes`")
+    return download(url, None, None, f"{FETCH_AHEAD}, or pass a GTF or BED file as `genes`", patient=patient)

@@ -14,8 +14,12 @@ from .writing import atomic
 
 #: The seconds to wait before each further try.
 _PAUSES = (0.3, 1, 3)
+#: The seconds to wait for an answer.
+_CONNECTING, _HASTY = 30, 2
 _PASSING = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
 _CHUNK = 2**18
+#: The way round a failed download of an atlas or an annotation.
+FETCH_AHEAD = "fill the cache with `scwigw atlas fetch` on a machine that is online"
 
 
 class _WrongFileError(ValueError):
@@ -29,12 +33,18 @@ def cache_folder() -> Path:
 
 
 def download(
-    url: str, checksum: str | None, folder: str | PathLike[str] | None, way_round: str, name: str | None = None
+    url: str,
+    checksum: str | None,
+    folder: str | PathLike[str] | None,
+    way_round: str,
+    name: str | None = None,
+    *,
+    patient: bool = True,
 ) -> Path:
     """The file in `folder`; by default in `SCWIGW_CACHE`, or else the user's cache folder.
 
     `checksum` is a SHA-256, or git's id of the file. Without one, the file must be whole and of the kind that its name
-    says.
+    says. Unless it is `patient`, it tries once and does not wait long for an answer.
     """
     folder = Path(folder or cache_folder())
     path = folder / (name or url.rpartition("/")[2])
@@ -43,9 +53,9 @@ def download(
     import requests
 
     log.info(f"Downloading {url}.")
-    for pause in (*_PAUSES, None):
+    for pause in (*_PAUSES, None) if patient else (None,):
         try:
-            _fetch(url, checksum, path)
+            _fetch(url, checksum, path, _CONNECTING if patient else _HASTY)
             return path
         except requests.HTTPError as error:
             status, reason = error.args
@@ -68,12 +78,12 @@ def download(
     )
 
 
-def _fetch(url: str, checksum: str | None, path: Path) -> None:
+def _fetch(url: str, checksum: str | None, path: Path, connecting: float) -> None:
     import requests
 
     path.parent.mkdir(parents=True, exist_ok=True)
     # A server that compressed the reply would have it inflated here, and a .gz file would lose its own compression.
-    asked = requests.get(url, stream=True, timeout=30, headers={"Accept-Encoding": "identity"})
+    asked = requests.get(url, stream=True, timeout=(connecting, _CONNECTING), headers={"Accept-Encoding": "identity"})
     with asked as reply, atomic(path) as draft:
         if reply.status_code != HTTPStatus.OK:
             raise requests.HTTPError(reply.status_code, reply.reason)

@@ -3,8 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from os import PathLike
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,23 +11,21 @@ from anndata import AnnData
 from mudata import MuData
 
 from .._atlas import Atlas, LabelledCells, Reference
-from .._embed import Modality, PerModality, Recipe, choose_recipe
-from .._genome import read_genes
+from .._embed import PerModality, Recipe, choose_recipe
 from .._inputs import (
     FEWEST_PAIRS,
     check_choice,
     check_key,
     check_object,
-    find_modality,
     read_batches,
     require_column,
 )
 from .._messages import listed
 from .._numerics import refuse_dense
 from ..transport import FastSettings, PaperSettings
+from .genes import Genes, GeneSource, settle_genes
 from .inputs import Inputs, take_inputs
 
-GeneSource: TypeAlias = str | PathLike[str] | pd.DataFrame | AnnData | None
 Proportions = str | Mapping[str, float]
 
 
@@ -41,7 +38,7 @@ class Job:
     recipe: Recipe
     prior: str | None
     #: Gene coordinates or gene activity, and whether the user insists on genes as evidence.
-    genes: pd.DataFrame | AnnData | None
+    genes: Genes
     needs_genes: bool
     batch_key: str | None
     batches: pd.Categorical | None
@@ -87,8 +84,8 @@ def take_arguments(
         prior = None
     _check_against_reference(inputs, reference, prior, proportions)
     batches = None if batch_key is None else read_batches(require_column(data, inputs.query.name, batch_key), batch_key)
-    loaded = _load_genes(genes, data, inputs.query) if prior else None
     needs_genes = prior == "genes" or genes is not None or (reference is not None and reference.needs_genes)
+    loaded = settle_genes(genes, data, inputs, required=needs_genes, search=prior != "pairs") if prior else Genes()
     options = batch_key, batches, proportions, min_confidence, solver
     return Job(data, inputs, recipe, prior, loaded, needs_genes, *options)
 
@@ -170,6 +167,8 @@ def _check_against_reference(
         )
     if cell_types is None and proportions not in ("auto", "source"):
         raise ValueError("`proportions` are those of cell types; pass `label_key`, or leave them out.")
+    if atlas and atlas.has_many_organs and proportions != "auto":
+        raise ValueError("`proportions` need one organ's cell types; pass atlas=datasets.atlas('body', organ=...).")
     if cell_types is not None and isinstance(proportions, Mapping):
         if unknown := [name for name in proportions if str(name) not in list(cell_types)]:
             raise ValueError(f"`proportions` names {listed(unknown)}, but the cell types are {listed(cell_types, 20)}.")
@@ -188,19 +187,3 @@ def given_proportions(proportions: Proportions, cells: LabelledCells) -> np.ndar
         sizes = np.bincount(cells.cell_types[cells.used])
         values = sizes if proportions == "source" else np.ones(len(sizes))
     return values / values.sum()
-
-
-def _load_genes(genes: GeneSource, data: AnnData | MuData, query: Modality) -> pd.DataFrame | AnnData | None:
-    """Gene coordinates, or a gene-activity matrix; None leaves it to the object's annotations."""
-    if isinstance(data, MuData):
-        name = find_modality(data, "activity") if genes is None else genes
-        if isinstance(name, str) and name in data.mod and name != query.name:
-            activity = data.mod[name]
-            return activity if genes is not None or query.adata.obs_names.isin(activity.obs_names).all() else None
-    if genes is None or isinstance(genes, AnnData):
-        return genes
-    if not isinstance(genes, str | PathLike | pd.DataFrame):
-        raise TypeError(f"`genes` must be a path, a DataFrame or an AnnData; got {type(genes).__name__}.")
-    if isinstance(genes, pd.DataFrame) and query.adata.obs_names.isin(genes.index).any():
-        return AnnData(genes)
-    return read_genes(genes)

@@ -6,11 +6,24 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._atlas import EmbeddedQuery, LabelledCells, Reference, atlas_pairs, declared_pairs, read_gene_data
+from .._atlas import (
+    EmbeddedQuery,
+    FoundOrgan,
+    LabelledCells,
+    Reference,
+    atlas_pairs,
+    declared_pairs,
+    find_organ,
+    of_organ,
+    read_sample,
+    score_query,
+)
+from .._cells import Clusters
 from .._evidence import GeneData, Pairs
 from .._genome import Activity, from_annotations, from_coordinates, from_matrix, holds_regions
-from .._inputs import FEWEST_CELLS, FEWEST_GENES, NoCountsError
+from .._inputs import FEWEST_GENES, NoCountsError
 from .._messages import listed, log
+from .._numerics import one_hot
 from .inputs import Inputs
 
 
@@ -66,19 +79,22 @@ def could_link_genes(inputs: Inputs) -> bool:
     return inputs.query.adata.n_vars > 0 and inputs.gene_var is not None and len(inputs.gene_var) >= FEWEST_GENES
 
 
-def gather(
-    reference: Reference, inputs: Inputs, query: EmbeddedQuery, activity: Activity | None, prior: str | None
-) -> tuple[GeneData | None, Pairs | None, dict[str, Any]]:
-    """The gene scores and the pairs, and an account of them for the record."""
-    names = inputs.query.adata.obs_names[query.usable]
+def find_pairs(reference: Reference, names: pd.Index, query: EmbeddedQuery, prior: str | None) -> Pairs | None:
     pairs = atlas_pairs(reference, query) if prior in ("auto", "pairs") else None
-    if pairs is None and prior == "pairs":
-        pairs = declared_pairs(reference.cells, names, query.cells.embedding)
-    if pairs and len(names) < FEWEST_CELLS:
-        activity = None  # so few cells have no mean to score them against
-    account = account_of(activity, pairs, names)
-    genes = read_gene_data(activity, reference.cells, query) if activity else None
-    return genes, pairs, account
+    return declared_pairs(reference.cells, names, query.cells.embedding) if not pairs and prior == "pairs" else pairs
+
+
+def read_genes_of(
+    reference: Reference, activity: Activity, query: EmbeddedQuery, clusters: Clusters
+) -> tuple[Reference, FoundOrgan | None, GeneData]:
+    """An atlas of many organs is first cut to the one that the clusters fit."""
+    sample, organ = query.cells.sample, None
+    members = one_hot(clusters.groups[sample], clusters.membership.shape[1])
+    held = read_sample(activity, np.flatnonzero(query.usable)[sample], members)
+    if reference.has_many_organs:
+        organ = find_organ(reference, held.activity, held.sizes)
+        reference = of_organ(reference, organ.name)
+    return reference, organ, score_query(activity, held, reference.cells, query)
 
 
 def account_of(activity: Activity | None, pairs: Pairs | None, names: pd.Index) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from mudata import MuData
 
 from .._atlas import Reference, of_rows
 from .._embed import Modality, PerModality, Projection, check_choices
-from .._genome import holds_both_modalities
+from .._genome import holds_both_modalities, holds_regions
 from .._inputs import (
     DEFAULT_LABEL_KEY,
     FEWEST_CELLS,
@@ -101,11 +101,24 @@ def take_inputs(
     return Inputs(query, rna, annotation, mode, rna.adata.var, atlas)
 
 
+def lone_query(data: object, source: str | None, target: str) -> str | None:
+    """The name of the query, if the object has its peaks and no RNA to label them from."""
+    if isinstance(data, AnnData):
+        return target if not holds_both_modalities(data) and holds_regions(data.var) else None
+    if not isinstance(data, MuData) or source not in (None, "rna") or (source and find_modality(data, source)):
+        return None
+    name = find_modality(data, target)
+    return name if name and holds_regions(data.mod[name].var) else None
+
+
 def _modality_names(data: AnnData | MuData, source: str | None, target: str, *, with_atlas: bool) -> tuple[Any, str]:
     if not with_atlas and holds_both_modalities(data):
         return "rna", "atac"
     if not with_atlas and (isinstance(data, AnnData) or source is None):
-        raise ValueError("An AnnData alone needs `atlas`. Or join both modalities: MuData({'rna': rna, 'atac': atac}).")
+        raise ValueError(
+            "A query without peaks needs `atlas`, such as datasets.atlas('body'). Or join both modalities: "
+            "MuData({'rna': rna, 'atac': atac})."
+        )
     if isinstance(data, AnnData):
         return None, target
     query = require_modality(data, target, "target")

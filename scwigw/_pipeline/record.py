@@ -9,15 +9,16 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._atlas import Reference
+from .._atlas import FoundOrgan, Reference
 from .._cells import Screening
 from .._coupling import Calls, Coupling
 from .._embed import GivenEmbedding
 from .._evidence import NOVEL, Evidence
 from .._messages import log
-from .._review import name_cells, spread
+from .._review import name_cells, organ_in_words, spread
 from .._store import Alignment, known_labels, label_scores, pair_scores
 from .arguments import Job, Proportions
+from .genes import Genes
 from .inputs import Inputs
 
 _TOP_K = 10
@@ -50,7 +51,7 @@ def build_result(
     }
     labels = None
     if len(cells.type_names):
-        labels = name_cells(calls, reference, usable, record["settings"].get("min_confidence", 0))
+        labels = name_cells(calls, reference, usable, record["settings"].get("min_confidence"))
         record["label_key"], record["classes"] = reference.label_key, cells.type_names[cells.order]
         record["source_classes"] = np.argsort(cells.order)[cells.cell_types[cells.used]]
         record["proportions"] = _proportions(coupling, calls, reference)
@@ -79,7 +80,7 @@ def _proportions(coupling: Coupling, calls: Calls, reference: Reference) -> pd.D
     cells = reference.cells
     called = np.bincount(calls.cell_types, minlength=len(cells.order))
     table = {
-        "source": reference.proportions,
+        "source": reference.sizes / reference.sizes.sum(),
         "coupling": coupling.probabilities.mean(axis=0),
         "labelled": called / called.sum(),
     }
@@ -98,6 +99,16 @@ def settings_record(job: Job, reference: Reference) -> dict[str, Any]:
         "target_rep": job.inputs.query.use_rep,
     } | (asdict(job.solver) if job.solver else {})
     return {name: value for name, value in chosen.items() if value is not None}
+
+
+def origin_record(genes: Genes, reference: Reference, organ: FoundOrgan | None) -> dict[str, Any]:
+    """The genome and the organ, as far as they are known, and whether they were found or given."""
+    record: dict[str, Any] = {"genome": {"build": genes.build, "found": genes.found}} if genes.build else {}
+    if reference.anatomy:
+        record["organ"] = organ._asdict() if organ else {"name": reference.anatomy.organs[0]}
+        log.info(f"Reference: {reference.credit}.")
+        log.info(organ_in_words(record["organ"]))
+    return record
 
 
 def proportions_origin(proportions: Proportions, with_evidence: bool) -> str:

@@ -6,11 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._atlas import EmbeddedQuery, Reference, embed_query, fit_reference, reference_cells
+from .._atlas import (
+    EmbeddedQuery,
+    Reference,
+    embed_query,
+    fit_reference,
+    reference_cells,
+)
 from .._cells import Clusters, Screening, cluster_cells, screen_barcodes
 from .._coupling import Calls, Coupling, call_cells, couple, couple_as_in_paper
 from .._embed import PaperRecipe, remove_batch_effects
 from .._evidence import NOVEL, weigh_evidence
+from .._inputs import FEWEST_CELLS
 from .._messages import DoubtWarning
 from .._numerics import serial_blas
 from .._review import (
@@ -24,11 +31,13 @@ from .._review import (
 )
 from .._store import Alignment
 from .arguments import Job, given_proportions
-from .evidence import account_of, could_link_genes, find_activity, gather
-from .record import automatic_scores, build_result, diagnostics, proportions_origin, settings_record
+from .evidence import account_of, could_link_genes, find_activity, find_pairs, read_genes_of
+from .record import automatic_scores, build_result, diagnostics, origin_record, proportions_origin, settings_record
 
 
 class _Labelled(NamedTuple):
+    #: The body atlas is cut to the query's organ.
+    reference: Reference
     #: The query cells that have counts.
     usable: np.ndarray
     coupling: Coupling
@@ -44,8 +53,7 @@ def run(job: Job) -> Alignment:
     """It warns before anything is written, so that a warning turned into an error leaves the object as it was."""
     label = _label_as_in_paper if isinstance(job.recipe, PaperRecipe) else _label_by_evidence
     with serial_blas():
-        reference = _reference(job)
-        usable, coupling, calls, advice, doubts, record, screening = label(job, reference)
+        reference, usable, coupling, calls, advice, doubts, record, screening = label(job, _reference(job))
         record |= {"settings": settings_record(job, reference), "warnings": np.array(advice + doubts, dtype=object)}
         result = build_result(job.inputs, reference, usable, coupling, calls, screening, record)
         result.record.update(automatic_scores(job.data, result))
@@ -60,7 +68,7 @@ def _reference(job: Job) -> Reference:
     if inputs.reference is None:
         assert inputs.atlas is not None
         return inputs.atlas
-    with_genes = job.prior is not None and (job.needs_genes or job.genes is not None or could_link_genes(inputs))
+    with_genes = job.prior is not None and (job.needs_genes or job.genes.table is not None or could_link_genes(inputs))
     return fit_reference(
         inputs.reference, inputs.annotation, job.recipe, inputs.atlas, with_genes=with_genes, batch_key=job.batch_key
     )
@@ -68,13 +76,20 @@ def _reference(job: Job) -> Reference:
 
 def _label_by_evidence(job: Job, reference: Reference) -> _Labelled:
     inputs, prior, seed = job.inputs, job.prior, job.recipe.seed
-    activity = find_activity(job.genes, reference.cells, inputs, required=job.needs_genes) if prior else None
-    cells, given = reference_cells(reference, job.recipe), given_proportions(job.proportions, reference.cells)
+    activity = find_activity(job.genes.table, reference.cells, inputs, required=job.needs_genes) if prior else None
     advice = advice_on_inputs(inputs.query, reference, activity, prior, job.batch_key)
 
     query, screening, clusters = _cluster(job, reference)
-    tell_of_unused_pairs(inputs.query.adata.obs_names[query.usable], reference, prior)
-    genes, pairs, account = gather(reference, inputs, query, activity, prior)
+    names, sample = inputs.query.adata.obs_names[query.usable], query.cells.sample
+    tell_of_unused_pairs(names, reference, prior)
+    pairs, genes, organ = find_pairs(reference, names, query, prior), None, None
+    if pairs and len(names) < FEWEST_CELLS:
+        activity = None  # so few cells have no mean to score them against
+    account = account_of(activity, pairs, names)
+    if activity is not None:
+        reference, organ, genes = read_genes_of(reference, activity, query, clusters)
+
+    cells, given = reference_cells(reference, job.recipe), given_proportions(job.proportions, reference.cells)
     wrong_genome = activity is not None and not activity.fits_genome
     evidence = weigh_evidence(cells, query.cells, clusters, genes, pairs, given, seed, wrong_genome=wrong_genome)
     evidence = evidence.of_singlets(screening.singlet)
@@ -83,7 +98,7 @@ def _label_by_evidence(job: Job, reference: Reference) -> _Labelled:
     coupling = couple(cells, query.cells, evidence, given, seed=seed, **solving)
     calls = call_cells(coupling.probabilities, evidence)
 
-    record = {
+    record = origin_record(job.genes, reference, organ) | {
         "evidence": account,
         "proportions_origin": proportions_origin(job.proportions, genes is not None or pairs is not None),
         "diagnostics": diagnostics(coupling, evidence),
@@ -91,14 +106,14 @@ def _label_by_evidence(job: Job, reference: Reference) -> _Labelled:
         "map": map_record(query, clusters),
     }
     if activity is not None and genes is not None:
-        sample, called = query.cells.sample, np.where(evidence.novelty > NOVEL, -1, calls.cell_types)
-        record |= gene_review(reference.cells, activity, genes.counts, clusters.groups[sample], called[sample])
+        called = np.where(evidence.novelty > NOVEL, -1, calls.cell_types)
+        record |= gene_review(reference.cells, activity, genes.sample.counts, clusters.groups[sample], called[sample])
     if evidence.cluster_fits is not None and len(reference.cells.order):
         record["group_fits"] = evidence.cluster_fits[:, reference.cells.order]
     samples = None if job.batches is None else job.batches[query.usable]
-    doubts = doubts_in_words(evidence, calls, reference.cells, query, screening, clusters.groups, samples)
+    doubts = doubts_in_words(evidence, calls, reference, query, screening, clusters.groups, samples)
     doubts += unsettled(coupling)
-    return _Labelled(query.usable, coupling, calls, advice, doubts, record, screening)
+    return _Labelled(reference, query.usable, coupling, calls, advice, doubts, record, screening)
 
 
 def _cluster(job: Job, reference: Reference) -> tuple[EmbeddedQuery, Screening, Clusters]:
@@ -119,4 +134,6 @@ def _label_as_in_paper(job: Job, reference: Reference) -> _Labelled:
         "proportions_origin": "paper",
         "diagnostics": diagnostics(coupling, None),
     }
-    return _Labelled(query.usable, coupling, call_cells(coupling.probabilities, None), [], [PAPER_DOUBT], record)
+    return _Labelled(
+        reference, query.usable, coupling, call_cells(coupling.probabilities, None), [], [PAPER_DOUBT], record
+    )

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from .._atlas import EmbeddedQuery, LabelledCells, Reference
+from .._atlas import EmbeddedQuery, Reference
 from .._cells import Screening
 from .._coupling import Calls, Coupling
 from .._embed import Modality
@@ -36,14 +36,14 @@ PAPER_DOUBT = (
 def doubts_in_words(
     evidence: Evidence,
     calls: Calls,
-    reference: LabelledCells,
+    reference: Reference,
     query: EmbeddedQuery,
     screening: Screening,
     groups: np.ndarray,
     samples: pd.Categorical | None,
 ) -> list[str]:
     """Each reason to distrust the labels that changes what the user should do next, with its remedy."""
-    names, fits = reference.type_names, evidence.cluster_fits
+    names, fits = reference.cells.type_names, evidence.cluster_fits
     cells = pd.DataFrame(
         {
             "doubted": (calls.confidence < _LOW_CONFIDENCE) & (len(names) > 0),
@@ -142,19 +142,19 @@ def _on_cells(cells: pd.DataFrame) -> list[str]:
     return messages
 
 
-def _on_thin_types(fits: np.ndarray, fractions: np.ndarray, reference: LabelledCells) -> list[str]:
-    """Only those that are one of several candidates for many cells. A type of one row is a mean of many cells.
+def _on_thin_types(fits: np.ndarray, fractions: np.ndarray, reference: Reference) -> list[str]:
+    """Only those that are one of several candidates for many cells.
 
     `fractions` are the groups' cells that are not novel, over all cells.
     """
-    sizes = np.bincount(reference.cell_types[reference.used])
+    sizes, names = reference.sizes, reference.cells.type_names
     candidates = fits >= _CANDIDATE * fits.max(axis=1, keepdims=True)
     contested = fractions * (candidates.sum(axis=1) > 1) @ candidates
-    thin = (sizes > 1) & (sizes <= _THIN) & (contested >= _MANY)
-    if not thin.any() or not len(reference.type_names):
+    thin = (sizes <= _THIN) & (contested >= _MANY)
+    if not thin.any() or not len(names):
         return []
     return [
-        f"The reference has too few cells ({_THIN} at most) of {listed(reference.type_names[thin])} to tell such cells "
+        f"The reference has too few cells ({_THIN} at most) of {listed(names[thin])} to tell such cells "
         "from their relatives. Add cells, or merge the related types."
     ]
 

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ..transport import BlockPlan, FactoredPlan, GroupedPlan, MatrixPlan, Plan
 
-RECORD_VERSION = 3
+RECORD_VERSION = 4
 UNKNOWN = "Unknown"
 PLAN_KINDS: dict[str, type] = {
     "factored": FactoredPlan,
@@ -31,7 +31,7 @@ class Labels:
     probabilities: np.ndarray
     novelty: np.ndarray | None
     colors: np.ndarray
-    #: With levels: the call and the confidence at each, by the end of their column's name.
+    #: With levels: the call and the confidence at each, and any ontology ids, by the end of their column's name.
     levels: Mapping[str, Any]
 
 

@@ -88,6 +88,11 @@ class StoredResult(StoredRecord):
         return column if pd.api.types.is_float_dtype(column) else pd.Series(np.nan, self.query.obs_names)
 
     @property
+    def suggestions(self) -> pd.Series | None:
+        """None unless `tl.suggest` has run."""
+        return self.query.obs.get(f"{self.key}_suggestion")
+
+    @property
     def fragments(self) -> pd.DataFrame:
         """Each query cell's `fragments` and their fraction `in peaks`, as far as its `.obs` has them."""
         total, inside = (column_named(self.query.obs, names) for names in (FRAGMENTS, IN_PEAKS))

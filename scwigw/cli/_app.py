@@ -15,12 +15,14 @@ import typer
 from .._messages import settings
 
 app = typer.Typer(
-    help="Label ATAC cells from an RNA reference, with an honest confidence.",
+    help="Give each ATAC cell its cell type, with an honest confidence.",
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-atlas_app = typer.Typer(help="List the ready references, or make one that can be used again.", rich_markup_mode=None)
+atlas_app = typer.Typer(
+    help="List or fetch the ready references, or make one that can be used again.", rich_markup_mode=None
+)
 app.add_typer(atlas_app, name="atlas")
 
 
@@ -89,10 +91,11 @@ def align(
         list[Path],
         typer.Argument(metavar="INPUT...", help="For each sample: h5mu, h5ad, zarr, Cell Ranger output or fragments."),
     ],
-    out: Out,
+    out: Out = Path("scwigw_result"),
+    organ: Annotated[str | None, _option("NAME", "Its organ in the body atlas. By default it is found.")] = None,
     reference: Annotated[
         Path | None,
-        _option("NAME|FILE", "An organ from `scwigw atlas list`, labelled RNA cells, or a CSV of mean expression."),
+        _option("NAME|FILE", "An atlas from `scwigw atlas list`, labelled RNA cells, or a CSV of mean expression."),
     ] = None,
     atlas: Annotated[Path | None, _option("FILE", "A file from `scwigw atlas build`.")] = None,
     celltypist: CellTypist = None,
@@ -100,7 +103,8 @@ def align(
     label_key: LabelKey = None,
     labels: Labels = None,
     genes: Annotated[
-        str | None, _option("BUILD|FILE", "INPUT's genome: hg38, hg19, mm10, mm39, or a GTF, GFF or BED file.")
+        str | None,
+        _option("BUILD|FILE", "hg38, hg19, mm10, mm39, or a GTF, GFF or BED file. By default the genome is found."),
     ] = None,
     batch_key: Annotated[str | None, _option("KEY", "Column of the samples inside INPUT.")] = None,
     prior: Annotated[
@@ -116,21 +120,24 @@ def align(
 ) -> None:
     """Label the ATAC cells of INPUT.
 
-    The labels come from --reference, from --atlas, or else from INPUT's own RNA cells.
+    The labels come from --reference, from --atlas, from INPUT's own labelled RNA cells, or else from the body atlas.
 
-    Example: scwigw align outs/ --reference lung --genes hg38 --out result
+    Example: scwigw align outs/
     """
     settings.quiet = quiet
     if sum(choice is not None for choice in (reference, atlas, celltypist)) > 1:
         raise ValueError("Choose one of --reference, --atlas and --celltypist.")
     if atlas and (label_key or labels):
         raise ValueError("An atlas has its labels; leave out --label-key and --labels.")
+    if organ and (atlas or celltypist or label_key or labels or reference not in (None, Path("body"))):
+        raise ValueError("--organ is about the body atlas; leave it out, or leave out the other source of labels.")
     from . import _commands
 
     _commands.align(
         paths,
         _commands.Outputs(out, force),
         _commands.Labelling(label_key, labels, celltypist, keep_types),
+        organ=organ,
         reference=reference,
         atlas=atlas,
         qc=qc,
@@ -171,10 +178,27 @@ def build(
 
 @atlas_app.command("list")
 def list_atlases() -> None:
-    """Show the ready atlases, whose names `scwigw align --reference` takes."""
-    from . import _commands
+    """Show the organs of the body atlas, for --organ, and the atlases of single studies, for --reference."""
+    from . import _atlases
 
-    _commands.list_atlases()
+    _atlases.list_atlases()
+
+
+@atlas_app.command()
+def fetch(
+    names: Annotated[
+        list[str] | None, typer.Argument(metavar="[NAME]...", help="Ready atlases; by default body.")
+    ] = None,
+    genes: Annotated[
+        list[str] | None, _option("BUILD", "Whose gene annotation to fetch; by default all four. May be repeated.")
+    ] = None,
+    quiet: Quiet = False,
+) -> None:
+    """Fill the cache, so that later runs need no network. SCWIGW_CACHE says where it is."""
+    settings.quiet = quiet
+    from . import _atlases
+
+    _atlases.fetch(names, genes)
 
 
 @app.command()

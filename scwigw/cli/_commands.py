@@ -1,6 +1,5 @@
 """Files in, files out."""
 
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -16,10 +15,11 @@ from mudata import MuData
 
 from .. import datasets, io, pp, tl
 from .._atlas import Atlas
-from .._genome import holds_both_modalities, holds_regions, modality_masks, read_genes
+from .._genome import genome_build, holds_both_modalities, holds_regions, modality_masks, read_genes
 from .._inputs import DEFAULT_LABEL_KEY, find_column, find_modality, multimodal, require_column
 from .._messages import log
 from ..io import check_readable, files_of_samples, fragments_in, opened_fragments, read_labels, sample_names
+from ._atlases import suggest_if_cached
 from ._outputs import Outputs, check_writable
 from ._samples import join_on_disk
 
@@ -42,6 +42,10 @@ class Labelling:
             raise ValueError("--celltypist makes the labels; leave out --label-key and --labels.")
         if self.keep_types and not self.model:
             raise ValueError("--keep-types is about CellTypist's types; add --celltypist, or leave it out.")
+
+    @property
+    def is_given(self) -> bool:
+        return bool(self.keys or self.table or self.model)
 
     def apply(self, mdata: MuData, path: Path, remedy: str = "give a file of labelled RNA cells") -> list[str]:
         """Put the labels on the RNA cells, and return their columns."""
@@ -131,6 +135,11 @@ def _is_aggregated(obs: pd.DataFrame) -> bool:
     return bool(np.array_equal(pd.factorize(suffixes)[0], pd.factorize(obs["sample"])[0]))
 
 
+def _has_labelled_rna(mdata: MuData) -> bool:
+    rna = find_modality(mdata, "rna")
+    return rna is not None and find_column(mdata, rna, DEFAULT_LABEL_KEY) is not None
+
+
 def _is_table(path: Path) -> bool:
     return path.is_file() and Path(path.name.lower().removesuffix(".gz")).suffix in (".csv", ".tsv", ".txt", ".tab")
 
@@ -142,7 +151,7 @@ def _is_name(reference: Path, out: Path) -> bool:
 
 
 def _without_cells(reference: Path, labelling: Labelling, *, by_name: bool) -> Atlas:
-    if labelling.keys or labelling.table or labelling.model:
+    if labelling.is_given:
         raise ValueError(f"{reference} names its own cell types; leave out --label-key, --labels and --celltypist.")
     return datasets.atlas(str(reference)) if by_name else Atlas.from_profiles(reference)
 
@@ -163,6 +172,7 @@ def align(
     outputs: Outputs,
     labelling: Labelling,
     *,
+    organ: str | None,
     reference: Path | None,
     atlas: Path | None,
     qc: bool,
@@ -176,15 +186,20 @@ def align(
     for given in filter(None, [atlas, labelling.table, None if by_name else reference]):
         if not given.exists():
             raise FileNotFoundError(f"There is no file or folder {given}; check the path.")
-    if not (reference or atlas) and fragments_in(paths[0]):
-        raise ValueError(f"{paths[0].name} has no RNA cells to take labels from; give --reference or --atlas.")
-    if len(paths) > 1 and not (reference or atlas):
-        raise ValueError("Several inputs need one set of labelled cells; give it as --reference or --atlas.")
+    # Fragments and several inputs bring no RNA, so it is known before they are read that the body is their reference.
+    without_rna = not (reference or atlas) and (len(paths) > 1 or fragments_in(paths[0]))
+    if without_rna and labelling.is_given:
+        raise ValueError("These inputs have no RNA cells of their own to label; give those as --reference.")
     names = sample_names(paths)
-    options["genes"] = read_genes(genes) if genes else genes
-    fitted = (
-        Atlas.load(atlas) if atlas else _atlas_of(reference, labelling, options, by_name=by_name) if reference else None
-    )
+    if genes:
+        table = read_genes(genes)
+        options["genes"] = genes if genome_build(genes) else table
+    if organ or without_rna:
+        fitted: Atlas | None = datasets.atlas(datasets.BODY, organ=organ)
+    elif reference:
+        fitted = _atlas_of(reference, labelling, options, by_name=by_name)
+    else:
+        fitted = Atlas.load(atlas) if atlas else None
     with TemporaryFile() as scratch, h5py.File(scratch, "w") as file:
         if len(paths) == 1:
             mdata = _read(paths[0], "atac" if fitted else "rna", qc)
@@ -193,10 +208,13 @@ def align(
         else:
             mdata = multimodal({"atac": _joined(dict(zip(names, paths, strict=True)), qc, file)})
             options["batch_key"] = options["batch_key"] or "sample"
+        if not (fitted or labelling.is_given or _has_labelled_rna(mdata)):
+            fitted = datasets.atlas(datasets.BODY)
         if fitted:
             tl.align(mdata, source=None, atlas=fitted, **options)
         else:
             tl.align(mdata, labelling.apply(mdata, paths[0], "give labelled ones as --reference or --atlas"), **options)
+        suggest_if_cached(mdata, options["genes"])
         chosen = named | {"genes": genes, "CellTypist model": labelling.model}
         title = ", ".join(names) if len(names) <= 4 else f"{len(names)} samples"
         outputs.write(
@@ -214,15 +232,6 @@ def build_atlas(path: Path, out: Path, labelling: Labelling, *, qc: bool, force:
     out.parent.mkdir(parents=True, exist_ok=True)
     atlas.save(out)
     log.info(f"Wrote {out}: {atlas}.")
-
-
-def list_atlases() -> None:
-    table = datasets.atlases().reset_index()
-    widths = [max(len(name), column.str.len().max()) for name, column in table.items()]
-    for row in (table.columns, *table.to_numpy()):
-        line = "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-        # A Windows pipe cannot take every author's name.
-        print(line.encode(sys.stdout.encoding or "utf-8", "replace").decode(sys.stdout.encoding or "utf-8"))
 
 
 def demo(outputs: Outputs) -> None:

@@ -2,6 +2,7 @@
 
 from ._atlases import atlas, atlases
 from ._blood_and_marrow import blood_and_marrow
+from ._body import BODY, SYNONYMS, cached_body, organs
 from ._pbmc import pbmc_multiome
 from ._simulated import simulated_multiome
 

@@ -12,8 +12,8 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._fragments import Sample, call_cells, count_in_peaks, find_peaks, peak_names
-from .._genome import plain_chromosomes
+from .._fragments import Sample, call_cells, count_in_peaks, declared_reference, find_peaks, peak_names
+from .._genome import build_in, plain_chromosomes
 from .._inputs import FRAGMENTS, IN_PEAKS, joined_cells
 from .._messages import listed, log
 from ._lists import as_barcodes, as_peaks
@@ -145,4 +145,5 @@ def _counted(sample: Sample, peaks: Any) -> AnnData:
     obs = pd.DataFrame(columns, sample.names)
     samples = (_beside(sample.path) or SideFiles(sample.path.parent, sample.path.name)).samples(obs.index)
     obs = obs if samples is None else obs.assign(sample=samples)
-    return AnnData(counts, obs, peaks[[]], uns={"files": {"fragments": str(sample.path.absolute())}})
+    var = peaks[[]].assign(genome=build) if (build := build_in(declared_reference(sample.path))) else peaks[[]]
+    return AnnData(counts, obs, var, uns={"files": {"fragments": str(sample.path.absolute())}})

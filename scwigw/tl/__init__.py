@@ -3,5 +3,6 @@
 from ._align import align
 from ._carry import impute, transfer
 from ._evaluate import evaluate
+from ._suggest import suggest
 
-__all__ = ["align", "evaluate", "impute", "transfer"]
+__all__ = ["align", "evaluate", "impute", "suggest", "transfer"]

@@ -6,10 +6,11 @@ from typing import Literal, TypeVar
 from anndata import AnnData
 from mudata import MuData
 
+from .. import datasets
 from .._atlas import Atlas
 from .._embed import PerModality
 from .._inputs import copied
-from .._pipeline import GeneSource, Proportions, run, take_arguments
+from .._pipeline import GeneSource, Proportions, lone_query, run, take_arguments
 from .._store import write_result
 from ..transport import FastSettings, PaperSettings
 
@@ -43,7 +44,8 @@ def align(
     Parameters
     ----------
     data
-        A MuData, or an AnnData with both genes and peaks. With an `atlas`, the query's AnnData is enough.
+        A MuData, or an AnnData with both genes and peaks. Or the ATAC cells alone, which are labelled from the
+        `atlas`, and by default from the body atlas.
     label_key
         The reference's `.obs` column of cell types. `None` takes `"cell_type"` if it is there. A list of columns
         gives levels, from coarse to fine, each inside the one before.
@@ -65,7 +67,8 @@ def align(
     genes
         The query's genome build (`"hg38"`, `"hg19"`, `"mm10"` or `"mm39"`), whose GENCODE annotation is downloaded
         once. Or gene coordinates (a GTF, GFF or BED file, or a DataFrame), or gene activity (an AnnData, a DataFrame
-        of cells by genes, or a modality's name). By default they are looked for in `data`.
+        of cells by genes, or a modality's name). By default they are looked for in `data`, and else the genome is
+        found from the peaks.
     batch_key
         The query's `.obs` column of samples. Their differences are removed, and one model labels them all.
     proportions
@@ -99,6 +102,7 @@ def align(
     - query `.obs["wigw_group"]`, its own clusters, whose genes :func:`scwigw.get.markers` gives;
     - query `.obs["wigw_doublet"]`, from 0 to 1: the chance that a barcode holds cells of two types;
     - with levels, query `.obs["wigw_<level>"]` and `.obs["wigw_<level>_confidence"]`: the best call at each;
+    - with the body atlas, query `.obs["wigw_ontology_id"]`: the label's term in the Cell Ontology;
     - query `.obsm["wigw_proba"]`, cells by the cell types in `.uns["wigw"]["classes"]`;
     - `.obsm["X_wigw"]` of both modalities, one embedding;
     - `.obsp["wigw"]` in cell mode: for each query cell (column), its ten strongest reference cells (rows);
@@ -117,6 +121,8 @@ def align(
     >>> mdata.uns["wigw"]["metrics"]["accuracy"] > 0.9
     True
     """
+    if atlas is None and label_key is None and lone_query(data, source, target):
+        atlas, source = datasets.atlas("body"), None
     job = take_arguments(
         data,
         label_key,

@@ -1,5 +1,7 @@
 """Evidence from genes: the peaks near a cell type's markers are open in its ATAC cells."""
 
-from .activity import Peaks
+from .activity import GeneActivity, Peaks, gene_activity
+from .calibration import measure, novelty
 from .cell_scores import CellScores, Profiles, score_cells
-from .labelling import GeneData, label_by_genes
+from .cluster_scores import score_clusters, state_shares
+from .labelling import GeneData, GeneSample, label_by_genes

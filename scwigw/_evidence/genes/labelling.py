@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._cells import Clusters, QueryCells, ReferenceCells, Scaling
-from ..._numerics import Discriminant, SparseRows, in_chunks, one_hot
+from ..._numerics import Discriminant, SparseRows, in_chunks
 from ..evidence import Evidence
-from .activity import Peaks, gene_activity
+from .activity import GeneActivity, Peaks
 from .calibration import calibrated, measure, novelty
 from .cell_scores import CellScores
 from .cluster_scores import score_clusters, state_shares
@@ -17,13 +17,22 @@ from .probabilities import fit_cells
 _PENALTY = 25.0
 
 
+class GeneSample(NamedTuple):
+    """The query's sample, as far as it does not depend on the reference's cell types."""
+
+    counts: SparseRows
+    peaks: Peaks
+    #: The clusters' gene activity, and their numbers of cells.
+    activity: GeneActivity
+    sizes: np.ndarray
+
+
 class GeneData(NamedTuple):
     #: The reference's states by genes, and by the axes of the scores.
     log_expression: np.ndarray
     places: np.ndarray
-    peaks: Peaks
-    #: The counts of the query's sample, and the scores of all its cells.
-    counts: SparseRows
+    sample: GeneSample
+    #: Of all the query's cells.
     scores: CellScores
 
 
@@ -32,9 +41,8 @@ def label_by_genes(
 ) -> Evidence:
     """`paired` are any paired cells, scaled."""
     sample, groups, state_types = query.sample, clusters.groups, reference.state_types
-    members = one_hot(groups[sample], clusters.membership.shape[1])
-    sizes = members.sum(axis=0)
-    scores = score_clusters(gene_activity(genes.counts, genes.peaks, members), sizes, genes.log_expression, state_types)
+    sizes = genes.sample.sizes
+    scores = score_clusters(genes.sample.activity, sizes, genes.log_expression, state_types)
     measures = measure(scores, sizes, state_types)
 
     points = Scaling.without_pairs(clusters.points[sample], reference.n_types)(clusters.points)

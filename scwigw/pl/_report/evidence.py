@@ -27,6 +27,8 @@ class Group(NamedTuple):
     #: For each cell type of the heatmap, the fit and its shade; and the best types with their fits.
     fits: list[tuple[float, str]]
     nearest: list[tuple[str, float]]
+    #: The body atlas's name for its novel cells.
+    suggestion: str
 
     @property
     def is_novel(self) -> bool:
@@ -37,7 +39,7 @@ def groups(stored: StoredResult) -> tuple[list[str], list[Group]]:
     """The cell types of the heatmap, and a row for each group. Doublets are not counted."""
     cells = pd.DataFrame(
         {"label": stored.labels.astype(object), "novel": stored.novelty > NOVEL, "group": stored.groups}
-    )
+    ).assign(suggestion=stored.suggestions)
     cells = cells[(cells["group"] >= 0) & ~(stored.doublet > DOUBLET)]
     record = stored.record
     markers = record.get("group_markers", pd.DataFrame({"group": [], "gene": []}))
@@ -49,7 +51,8 @@ def groups(stored: StoredResult) -> tuple[list[str], list[Group]]:
         genes = markers["gene"][markers["group"] == number].tolist()[:_MOST_GENES]
         shaded = list(zip(row[types], shades(row[types] / _GOOD_FIT, colors), strict=True))
         nearest = list(row.nlargest(2).items())
-        rows.append(Group(number, len(own), own["label"].mode()[0], own["novel"].mean(), genes, shaded, nearest))
+        label, suggestion = own["label"].mode()[0], next(iter(own["suggestion"].mode()), "")
+        rows.append(Group(number, len(own), label, own["novel"].mean(), genes, shaded, nearest, suggestion))
     return types, rows
 
 

@@ -19,6 +19,7 @@ from ... import get
 from ..._cells import DOUBLET
 from ..._evidence import NOVEL
 from ..._inputs import as_labels, atomic
+from ..._review import organ_in_words
 from ..._store import SCORE_NAMES, StoredResult
 from .._canvas import label_palette, text_width
 from .._qc import qc
@@ -54,6 +55,8 @@ def render_report(stored: StoredResult, inputs: Mapping[str, str]) -> str:
         record=record,
         title=inputs.get("input", "your cells"),
         verdict=judge(stored),
+        organ=organ_in_words(record["organ"]).replace("`", "") if "organ" in record else None,
+        suggested=stored.suggestions is not None,
         simulated="simulated" in stored.data.uns,
         n_cells=len(confidences),
         sure=float((confidences >= SURE).mean()),

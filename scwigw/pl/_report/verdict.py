@@ -59,7 +59,11 @@ def _agreement(stored: StoredResult) -> Agreement | None:
     if (truth := stored.truth()) is None:
         return None
     classes = stored.names("classes")
-    known, called = scored_labels(truth, pd.Series(classes[stored.best_types]), stored.record)
+    # A call inside the known type is right.
+    lineages = np.column_stack([stored.levels, classes])[stored.best_types]
+    inside = (lineages == np.asarray(truth, object).astype(str)[:, None]).any(axis=1)
+    calls = pd.Series(np.where(inside, np.asarray(truth, object).astype(str), lineages[:, -1]))
+    known, called = scored_labels(truth, calls, stored.record)
     if not (rows := pd.Index(known).isin(classes)).any():
         return None
     return Agreement(truth.name, *(score(known[rows], called[rows]) for score in (metrics.accuracy, metrics.macro_f1)))

@@ -1,0 +1,56 @@
+"""Which genome build a query's peaks lie on."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from .._inputs import Counts
+from .activity import peaks_fit_genes
+from .annotation import read_genes
+from .coordinates import plain_chromosomes
+from .features import features_of
+from .gencode import BUILDS, build_in, fetch_gencode
+from .kinds import FeatureKind
+
+# On its own build no peak lies past a chromosome's end, unless it was lifted from another. The last lie near the end.
+_MOST_PAST, _LEAST_REACH = 0.01, 0.8
+_MAIN_CHROMOSOME = re.compile(r"\d+|x")
+
+
+class UnknownGenomeError(ValueError):
+    def __init__(self, name: str) -> None:
+        super().__init__(
+            f"The peaks of {name!r} fit none of the genome builds {', '.join(BUILDS)}. Pass the gene annotation of "
+            "the genome that the reads were mapped to as `genes`: a GTF or BED file."
+        )
+
+
+def possible_builds(counts: Counts) -> list[str]:
+    """Those whose chromosomes end where the peaks do. Any that the input names comes first, and then the closest."""
+    from bioframe import assembly_info
+
+    peaks = features_of(counts)
+    main = [name for name in peaks["chrom"].unique() if _MAIN_CHROMOSOME.fullmatch(name)]
+    peaks = peaks[peaks["chrom"].isin(main)]
+    named = {build_in(text) for text in pd.unique(counts.var["genome"])} if "genome" in counts.var else set()
+    last, ranks = peaks.groupby("chrom")["start"].max(), {}
+    for build in BUILDS if len(peaks) else ():
+        lengths = assembly_info(build).chromsizes
+        lengths = lengths.set_axis(plain_chromosomes(lengths.index)).reindex(last.index, fill_value=1)
+        past, reach = (peaks["start"] >= peaks["chrom"].map(lengths)).mean(), last / lengths
+        if past <= _MOST_PAST and (build in named or reach.median() >= _LEAST_REACH):
+            ranks[build] = build not in named, past, np.abs(reach - 1).median()
+    return sorted(ranks, key=ranks.__getitem__)
+
+
+def find_genome(counts: Counts, kind: FeatureKind, *, patient: bool) -> tuple[str, pd.DataFrame]:
+    """The first possible build at whose start sites the peaks gather, and its genes.
+
+    Unless it is `patient`, a download that fails is not tried again.
+    """
+    for build in possible_builds(counts):
+        genes = read_genes(fetch_gencode(build, patient=patient))
+        if peaks_fit_genes(counts, kind, features_of(counts), genes):
+            return build, genes
+    raise UnknownGenomeError(counts.name)

@@ -1,0 +1,222 @@
+"""The body atlas, and labelling from ATAC alone. Downloads come from the loopback address; organs are simulated."""
+
+import mudata
+import numpy as np
+import pandas as pd
+import pytest
+from anndata import AnnData
+
+import scwigw
+from benchmarks import ontology
+from benchmarks.body import judged
+from benchmarks.mirror import mirror
+from benchmarks.organ_cells import ORGANS
+from benchmarks.trials import real_trial
+from scwigw import datasets, pl, tl
+from scwigw.cli import main
+from scwigw.datasets import _body
+from scwigw.datasets._library import read_table
+
+from ..helpers import joined
+
+# One worker builds the atlas for all of them.
+pytestmark = pytest.mark.xdist_group("body")
+
+
+@pytest.fixture(scope="module")
+def sent(real_data, tmp_path_factory):
+    with mirror(tmp_path_factory.mktemp("body")) as sent:
+        yield sent
+
+
+@pytest.fixture(scope="module")
+def body(sent):
+    return datasets.atlas("body")
+
+
+@pytest.fixture(scope="module")
+def lung(body):
+    return tl.align(ORGANS["lung"].query(0, 900)[0], copy=True)
+
+
+@pytest.fixture
+def marrow(body):
+    return real_trial("marrow", "blood", 0)
+
+
+def command(*words):
+    with pytest.raises(SystemExit) as stop:
+        main([str(word) for word in words])
+    return stop.value.code
+
+
+def test_every_term_is_the_ontologys_and_lies_under_its_parent(real_data):
+    recipe = _body.recipe()
+    assert ontology.terms()["name"][recipe["id"]].tolist() == recipe["name"].tolist()
+    assert [row.name for row in recipe.itertuples() if row.parent not in {"", *ontology.lineage(row.name)}] == []
+
+
+def test_every_source_row_shows_its_markers(body):
+    """It has more of each than four fifths of all rows do. Some rows that the recipe leaves out do not."""
+    recipe = _body.recipe().explode("rows").dropna(subset="rows")
+    tables = {name: read_table(name, None)[0].rename(columns=str.upper) for name in {row[0] for row in recipe["rows"]}}
+    markers = {*" ".join(recipe["markers"]).split()}
+    ranks = pd.concat({name: table.loc[:, table.columns.isin(markers)] for name, table in tables.items()})
+    ranks = ranks.fillna(0).rank(pct=True, method="min")
+    lowest = {row.rows: ranks.loc[row.rows, row.markers.split()].min() for row in recipe.itertuples()}
+    assert {row: rank for row, rank in lowest.items() if rank < 0.78} == {}
+    assert ranks.loc[("muscle", "Platelets"), "PF4"] < 0.78
+
+
+def test_a_studys_offset_is_taken_from_the_types_that_it_shares():
+    """The second study reads 3 higher. With the prior, the offsets are -1 and 1, so its own type loses 1."""
+    logs, states, studies = np.array([[0.0, 1, 3, 4, 8]]).T, np.array([0, 1, 0, 1, 2]), np.array([0, 0, 1, 1, 1])
+    np.testing.assert_allclose(_body.pooled(logs, states, studies)[:, 0], [1.5, 2.5, 7], atol=1e-5)
+
+
+def test_it_is_built_once_from_few_megabytes_and_every_organ_has_the_shared_types(body, sent):
+    assert len(body.classes) >= 80
+    assert sum(size for path, size in sent.items() if path.endswith(".RData")) < 60e6
+    sent.clear()
+    shared = {"blood vessel endothelial cell", "fibroblast", "Schwann cell", "macrophage", "B cell"}
+    assert all(shared < set(datasets.atlas("body", organ=organ).classes) for organ in _body.organs())
+    assert "enterocyte" in datasets.atlas("Body", organ="Large intestine").classes
+    assert "enterocyte" not in datasets.atlas("body", organ="lungs").classes
+    assert not sent
+
+
+def test_a_damaged_copy_is_no_atlas(tmp_path):
+    _body._file(tmp_path).write_bytes(b"\x89HDF\r\n\x1a\n")
+    assert _body.cached_body(tmp_path) is None
+
+
+@pytest.mark.parametrize(("name", "organ", "message"), [("body", "lugn", "is it 'lung'"), ("lung", "lung", "'body'")])
+def test_a_wrong_organ_is_named_before_any_download(name, organ, message):
+    with pytest.raises(ValueError, match=message):
+        datasets.atlas(name, organ=organ)
+
+
+def test_the_genome_and_the_organ_are_found(lung):
+    record = lung.uns["wigw"]
+    assert (record["genome"]["build"], record["organ"]["name"]) == ("hg38", "lung")
+    assert (judged(lung) == "right").mean() > 0.9
+    assert ontology.terms()["name"][lung.obs["wigw_ontology_id"]].tolist() == lung.obs["wigw_label"].tolist()
+
+
+def test_a_saved_atlas_of_the_organ_gives_the_same_labels(lung, tmp_path):
+    datasets.atlas("body", organ="lung").save(tmp_path / "lung.h5")
+    again = tl.align(lung, atlas=scwigw.Atlas.load(tmp_path / "lung.h5"), genes="hg38", copy=True)
+    pd.testing.assert_frame_equal(again.obs[lung.obs.columns], lung.obs)
+
+
+def test_the_result_is_saved_drawn_and_imputed_from(lung, tmp_path):
+    lung.write_h5ad(tmp_path / "lung.h5ad")
+    saved = scwigw.io.read(tmp_path / "lung.h5ad")
+    pl.report(saved, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert all(text in page for text in ("found to be hg38", "found to be lung", "Madissoon", "(mouse)"))
+    assert "endothelial cell of lymphatic vessel</td>" in page
+    surfactant = tl.impute(saved, "SFTPC").to_df().groupby(saved.obs["cell_type"], observed=True).mean()
+    assert surfactant["SFTPC"].idxmax() == "Alveolar Type 2"
+
+
+def test_an_epithelium_that_the_atlas_lacks_is_called_just_that(body):
+    """The atlas loses the lung's own types."""
+    reference = body._reference
+    in_organ = np.where(reference.anatomy.organs == "lung", reference.anatomy.in_organ.all(axis=1)[:, None], True)
+    anatomy = scwigw._atlas.Anatomy(**vars(reference.anatomy) | {"in_organ": reference.anatomy.in_organ & in_organ})
+    atlas = scwigw.Atlas(scwigw._atlas.Reference(**vars(reference) | {"anatomy": anatomy}))
+    query = tl.align(ORGANS["lung"].query(0, 900)[0], atlas=atlas, copy=True)
+    assert query.uns["wigw"]["organ"]["name"] == "other"
+    assert (judged(query) == "wrong").mean() < 0.05
+
+
+def test_a_type_that_is_not_clear_gives_way_to_its_parent(marrow):
+    obs = tl.align(marrow.query, copy=True).obs
+    coarse = obs[obs["wigw_label"] == "T cell"]
+    assert len(coarse) > 10
+    assert coarse["cell_type"].isin(["CD4 T", "CD8 T"]).mean() > 0.8
+    assert (coarse["wigw_confidence"] > coarse["wigw_cell_type_confidence"]).all()
+
+
+def test_immune_cells_alone_are_taken_for_blood(marrow):
+    assert tl.align(marrow.only("B", "CD4 T", "Mono").query, copy=True).uns["wigw"]["organ"]["name"] == "blood"
+
+
+def test_two_words_label_real_marrow(marrow, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    marrow.query.write_h5ad("atac.h5ad")
+    assert command("align", "atac.h5ad") == 0
+    query, table = mudata.read_h5mu("scwigw_result/aligned.h5mu")["atac"], pd.read_csv("scwigw_result/labels.csv")
+    assert (judged(query) == "wrong").mean() < 0.06
+    assert (judged(query) == "right").mean() > 0.75
+    assert table["ontology_id"][table["label"] == "B cell"].unique().tolist() == ["CL:0000236"]
+
+
+def test_novel_cells_get_the_body_atlass_name(marrow, sent, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    trial = marrow.only("B", "CD4 T", "Mono").lacking("^B$|Plasma")
+    trial.query.write_h5ad("atac.h5ad")
+    trial.atlas.save("blood.h5")
+    sent.clear()
+    assert command("align", "atac.h5ad", "--atlas", "blood.h5", "--genes", trial.genes) == 0
+    assert not sent
+    table = pd.read_csv("scwigw_result/labels.csv").assign(truth=trial.query.obs["cell_type"].to_numpy())
+    assert (table["suggestion"][table["truth"] == "B"] == "B cell").mean() > 0.9
+    assert table["suggestion"][table["novelty"] <= 0.5].isna().all()
+    assert "<strong>B cell</strong>" in (tmp_path / "scwigw_result/report.html").read_text(encoding="utf-8")
+
+    result = mudata.read_h5mu("scwigw_result/aligned.h5mu")
+    result.uns["wigw"] = {name: part for name, part in result.uns["wigw"].items() if name != "target_groups"}
+    tl.suggest(result)
+    assert result["atac"].obs["wigw_suggestion"].mode()[0] == "B cell"
+    tl.align(result, source=None, atlas=marrow.atlas)
+    assert "wigw_suggestion" not in result["atac"].obs
+
+
+def test_without_the_atlas_the_command_says_how_to_get_names(marrow, sent, tmp_path, monkeypatch, caplog):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SCWIGW_CACHE", str(tmp_path))
+    trial = marrow.only("B", "Mono").lacking("^B$|Plasma")
+    trial.query.write_h5ad("atac.h5ad")
+    trial.atlas.save("blood.h5")
+    sent.clear()
+    assert command("align", "atac.h5ad", "--atlas", "blood.h5", "--genes", trial.genes) == 0
+    assert "scwigw atlas fetch" in caplog.text
+    assert not sent
+
+
+def test_fetch_fills_the_cache_for_a_run_without_a_network(marrow, monkeypatch):
+    assert command("atlas", "fetch", "--genes", "hg19") == 0
+    for variable in ("SCWIGW_LIBRARY_URL", "SCWIGW_GENCODE_URL"):
+        monkeypatch.setenv(variable, "http://127.0.0.1:1")
+    assert tl.align(marrow.query[:500], copy=True).uns["wigw"]["genome"]["build"] == "hg19"
+
+
+def test_a_reference_of_ones_own_needs_no_genes(marrow):
+    mdata = tl.align(joined(marrow.reference, marrow.query), copy=True)
+    given = tl.align(joined(marrow.reference, marrow.query), genes="hg19", copy=True)
+    pd.testing.assert_frame_equal(mdata["atac"].obs, given["atac"].obs)
+
+
+def test_offline_it_goes_on_at_once_without_genes(marrow, tmp_path, monkeypatch):
+    monkeypatch.setenv("SCWIGW_CACHE", str(tmp_path))
+    monkeypatch.setenv("SCWIGW_GENCODE_URL", "http://127.0.0.1:1")
+    monkeypatch.setattr("time.sleep", lambda _: pytest.fail("It waited to try again."))
+    with pytest.warns(UserWarning, match="Genes are not used as evidence.*scwigw atlas fetch"):
+        mdata = tl.align(joined(marrow.reference[:500], marrow.query[:500]), copy=True)
+    assert mdata.uns["wigw"]["evidence"]["summary"] == "none, geometry alone"
+
+
+def test_another_genome_is_refused_with_the_remedy(marrow):
+    names = [f"chr{k % 25 + 1}:{k * 6000 + 1}-{k * 6000 + 501}" for k in range(marrow.query.n_vars)]
+    query = AnnData(marrow.query.X, var=pd.DataFrame(index=names))
+    with pytest.raises(ValueError, match=r"none of the genome builds.*`genes`"):
+        tl.align(query)
+    assert not query.uns
+
+
+def test_the_promoters_overrule_a_header(marrow):
+    query = marrow.query[:500].copy()
+    query.var["genome"] = "GRCh38"
+    assert tl.align(query, copy=True).uns["wigw"]["genome"]["build"] == "hg19"
