@@ -25,12 +25,10 @@ class Links(NamedTuple):
     weights: sparse.csr_matrix
     #: For each feature, whether it lies at a start site, and how many start sites are near.
     covariates: np.ndarray
-    #: For each gene, the stretch of the genome that its links cover, with 1 for a very short gene.
-    spans: np.ndarray
 
     @classmethod
     def plain(cls, weights: sparse.csr_matrix) -> Links:
-        return cls(weights, np.zeros((weights.shape[0], 2)), np.ones(weights.shape[1]))
+        return cls(weights, np.zeros((weights.shape[0], 2)))
 
 
 def with_promoters(regions: pd.DataFrame) -> pd.DataFrame:
@@ -61,10 +59,7 @@ def link_by_distance(peaks: pd.DataFrame, regions: pd.DataFrame, genes: pd.DataF
     # A peak among many genes speaks less for each.
     weights /= np.sqrt(np.maximum(np.bincount(peak, weights, len(peaks)), 1))[peak]
     nearness = np.bincount(peak, np.exp(-table["to_start"].to_numpy() / _NEAR_START), len(peaks))
-    lengths = np.zeros(len(genes))
-    np.maximum.at(lengths, columns, end - start)
     return Links(
         sparse.csr_matrix((weights, (peak, table["gene"])), shape=(len(peaks), len(genes)), dtype=np.float32),
         np.column_stack([np.bincount(peak, at_start, len(peaks)) > 0, np.log1p(nearness)]),
-        1 + lengths / (2 * _DECAY),
     )

@@ -13,10 +13,9 @@ from scwigw._numerics import Block, SparseRows, one_hot
 EXPRESSION = np.eye(3)
 
 
-def scores(clusters, pooled=(0, 0, 0), noise=0, expression=EXPRESSION, density=0, spans=1):
-    clusters, ones = np.array(clusters, float), np.ones(expression.shape[1])
-    of_genes = np.arange(len(ones)), ones, spans * ones, density * ones, np.array(pooled, float)
-    activity = GeneActivity(*of_genes, clusters, noise + 0 * clusters)
+def scores(clusters, pooled=(0, 0, 0), noise=0, expression=EXPRESSION):
+    clusters, count = np.array(clusters, float), expression.shape[1]
+    activity = GeneActivity(np.arange(count), np.ones(count), np.array(pooled, float), clusters, noise + 0 * clusters)
     return score_clusters(activity, np.full(len(clusters), 400), expression, np.arange(len(expression)))
 
 
@@ -27,13 +26,6 @@ def test_a_cluster_fits_the_type_whose_marker_it_opens():
 def test_a_sorted_sample_is_named_against_the_genome():
     """Its one cluster does not differ from the pool."""
     np.testing.assert_allclose(scores([[0, 0, 0]], pooled=[0, 1, 0]).fits, [[-0.5, 1, -0.5]], atol=1e-4)
-
-
-def test_many_peaks_at_a_marker_are_evidence_unless_the_gene_is_long():
-    found = scores([[0, 0, 0]], density=np.array([1, 2, 1]))
-    np.testing.assert_allclose(found.genome_fits, [[-0.5, 1, -0.5]], atol=1e-4)
-    long_gene = scores([[1, 0, 0]], density=np.array([1, 9, 1]), spans=np.array([1, 81, 1]))
-    assert long_gene.genome_fits.argmax() == 0
 
 
 def test_what_all_clusters_open_counts_less_between_them():
@@ -74,9 +66,7 @@ def test_half_the_fit_lowers_the_log_odds_by_half_the_sharpness(n_cells, log_odd
 
 def activity_of(counts, groups):
     counts, width = SparseRows([Block.of(sparse.csr_matrix(counts, dtype=np.float32), presence=True)]), counts.shape[1]
-    peaks = Peaks.of(
-        sparse.identity(width, np.float32, "csr"), np.empty((width, 0)), np.ones(width), counts.column_sums()
-    )
+    peaks = Peaks.of(sparse.identity(width, np.float32, "csr"), np.empty((width, 0)), counts.column_sums())
     return gene_activity(counts, peaks, one_hot(groups, groups.max() + 1))
 
 

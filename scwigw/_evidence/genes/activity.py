@@ -30,24 +30,19 @@ class Peaks(NamedTuple):
     usual: np.ndarray
     #: Peaks by what makes a peak open in any cell type.
     covariates: np.ndarray
-    #: Of each gene: how much of the genome its links cover.
-    spans: np.ndarray
 
     @classmethod
-    def of(cls, links: sparse.csr_matrix, covariates: np.ndarray, spans: np.ndarray, totals: np.ndarray) -> Peaks:
+    def of(cls, links: sparse.csr_matrix, covariates: np.ndarray, totals: np.ndarray) -> Peaks:
         """`totals` are the peaks' counts in the query."""
         raised, total = totals + _BACKGROUND * totals.mean(), totals.sum()
         covariates = np.column_stack([np.ones(len(totals)), covariates, row_sums(links)])
-        return cls(links, totals / total, np.log(raised), (raised + _PSEUDOCOUNT) / total, covariates, spans)
+        return cls(links, totals / total, np.log(raised), (raised + _PSEUDOCOUNT) / total, covariates)
 
 
 class GeneActivity(NamedTuple):
-    #: Which genes of the reference have links; the norm of each one's, and how much of the genome they cover.
+    #: Which genes of the reference have links, and the norm of each one's.
     genes: np.ndarray
     link_norms: np.ndarray
-    spans: np.ndarray
-    #: Here every peak counts as 1. Peaks are called where some cells are open, so their number is evidence too.
-    density: np.ndarray
     #: Of all cells together, against the rest of the genome. Here a peak's change is its log frequency.
     pooled: np.ndarray
     #: Clusters by genes: the activity against that pool, and a draw of its counting noise.
@@ -79,5 +74,4 @@ def gene_activity(counts: SparseRows, peaks: Peaks, members: np.ndarray) -> Gene
     clusters, of_halves = np.split(np.vstack([activity(both[:, some]) for some in spans(both.shape[1], PANEL)]), 2)
     rest = depth @ (members - halves)
     scale = np.sqrt(depth @ halves / np.where(rest > 0, rest, np.inf), dtype=np.float32)
-    density, noise = links @ (peaks.frequency > 0).astype(np.float32), (of_halves - clusters) * scale[:, None]
-    return GeneActivity(genes, norms[genes], peaks.spans[genes], density, pooled, clusters, noise)
+    return GeneActivity(genes, norms[genes], pooled, clusters, (of_halves - clusters) * scale[:, None])

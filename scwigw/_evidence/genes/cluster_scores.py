@@ -21,8 +21,6 @@ from .activity import GeneActivity
 _SHARPNESS = 8
 # The clusters of a small query still mix cell types, so the best fit counts as at least this over its cells.
 _FEW_CELLS = 80
-# The activity that a peak adds by being there. It matters in a sorted sample, whose clusters all open the same peaks.
-_DENSITY = 0.4
 # Past nine tenths of noise, the correction for it would be noise itself.
 _LEAST_SIGNAL = 0.1
 
@@ -46,12 +44,10 @@ def score_clusters(
     fold_changes, constant = expression - level, np.ones(len(level))
     pooled_fit = cosines(*(_residuals(each[None], constant, norms) for each in (activity.pooled, level))).item()
 
-    # Highly expressed genes are open in any cell type. Many peaks give a gene more activity, and length more peaks.
-    reach = np.sqrt(activity.spans)
-    by_peaks, by_length = ((constant, level, level**2, size, size * level) for size in (norms, reach))
-    opened = activity.clusters + _residuals(activity.pooled[None], *by_peaks)
-    with_density = _residuals(opened, *by_peaks) + _DENSITY * activity.density
-    genome_fits = _fits(with_density, activity.noise, fold_changes, *by_length, np.log(reach))
+    # Highly expressed genes, and those among many peaks, are open in any cell type.
+    covariates = constant, level, level**2, norms, norms * level
+    opened = activity.clusters + _residuals(activity.pooled[None], *covariates)
+    genome_fits = _fits(opened, activity.noise, fold_changes, *covariates)
 
     weights = _centre_weights(sizes, state_types[genome_fits.argmax(axis=1)])
     centred = fold_changes - weights @ state_shares(genome_fits, sizes) @ fold_changes
