@@ -23,8 +23,8 @@ from ._library import LIBRARY, catalogue, read_table
 BODY = "body"
 _RECIPE = Path(__file__).with_name("body.tsv")
 _LEVELS = ["cell_lineage", "cell_class", DEFAULT_LABEL_KEY]
-# A study's offset is drawn to 0 as by this many more shared types. With one alone, it may be that type's own.
-_OFFSET_PRIOR = 1.0
+# A study's offset is drawn to 0 as by this many more shared types. One that shares none keeps an offset of 0.
+_OFFSET_PRIOR = 0.3
 #: Other names of the organs.
 SYNONYMS = {
     "adrenal": ("adrenal gland",),

@@ -68,8 +68,9 @@ def test_every_source_row_shows_its_markers(body):
     assert ranks.loc[("muscle", "Platelets"), "PF4"] < 0.78
 
 
-def test_a_studys_offset_is_taken_from_the_types_that_it_shares():
+def test_a_studys_offset_is_taken_from_the_types_that_it_shares(monkeypatch):
     """The second study reads 3 higher. With the prior, the offsets are -1 and 1, so its own type loses 1."""
+    monkeypatch.setattr(_body, "_OFFSET_PRIOR", 1)
     logs, states, studies = np.array([[0.0, 1, 3, 4, 8]]).T, np.array([0, 1, 0, 1, 2]), np.array([0, 0, 1, 1, 1])
     np.testing.assert_allclose(_body.pooled(logs, states, studies)[:, 0], [1.5, 2.5, 7], atol=1e-5)
 
