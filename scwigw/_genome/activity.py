@@ -102,7 +102,7 @@ def from_coordinates(counts: Counts, kind: FeatureKind, genes: pd.DataFrame, coo
         return own
     peaks = located_peaks(counts, coordinates)
     links, fits = link_by_distance(peaks, coordinates, genes), peaks_fit_genes(counts, kind, peaks, coordinates)
-    return Activity("the given gene coordinates", counts, links, peaks=True, fits_genome=fits, regions=coordinates)
+    return Activity("gene coordinates", counts, links, peaks=True, fits_genome=fits, regions=coordinates)
 
 
 def peaks_fit_genes(counts: Counts, kind: FeatureKind, features: pd.DataFrame, regions: pd.DataFrame) -> bool:

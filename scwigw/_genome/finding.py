@@ -21,8 +21,8 @@ _MAIN_CHROMOSOME = re.compile(r"\d+|x")
 class UnknownGenomeError(ValueError):
     def __init__(self, name: str) -> None:
         super().__init__(
-            f"The peaks of {name!r} fit none of the genome builds {', '.join(BUILDS)}. Pass the gene annotation of "
-            "the genome that the reads were mapped to as `genes`: a GTF or BED file."
+            f"The peaks of {name!r} fit none of the genome builds {', '.join(BUILDS)}. Pass a BED or GTF file as "
+            "`genes`: the annotation of the genome that the reads were mapped to."
         )
 
 

@@ -129,7 +129,8 @@ def test_an_epithelium_that_the_atlas_lacks_is_called_just_that(body):
     atlas = scwigw.Atlas(scwigw._atlas.Reference(**vars(reference) | {"anatomy": anatomy}))
     query = tl.align(ORGANS["lung"].query(0, 900)[0], atlas=atlas, copy=True)
     assert query.uns["wigw"]["organ"]["name"] == "other"
-    assert (judged(query) == "wrong").mean() < 0.05
+    alveolar = query.obs[query.obs["cell_type"].str.startswith("Alveolar Type")]
+    assert (alveolar["wigw_label"] == "epithelial cell").mean() > 0.95
 
 
 def test_a_type_that_is_not_clear_gives_way_to_its_parent(marrow):
@@ -195,8 +196,10 @@ def test_fetch_fills_the_cache_for_a_run_without_a_network(marrow, monkeypatch):
 
 
 def test_a_reference_of_ones_own_needs_no_genes(marrow):
-    mdata = tl.align(joined(marrow.reference, marrow.query), copy=True)
-    given = tl.align(joined(marrow.reference, marrow.query), genes="hg19", copy=True)
+    """One of its genes has a name that reads like an interval."""
+    rna = marrow.reference.copy()
+    rna.var_names = ["CH507-42-11", *rna.var_names[1:]]
+    mdata, given = (tl.align(joined(rna, marrow.query), genes=genes, copy=True) for genes in (None, "hg19"))
     pd.testing.assert_frame_equal(mdata["atac"].obs, given["atac"].obs)
 
 

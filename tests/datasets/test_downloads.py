@@ -172,8 +172,9 @@ def test_the_list_needs_no_download(served, capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["atlas", "list"])
     lines, table = capsys.readouterr().out.splitlines(), scwigw.datasets.atlases()
-    assert lines[0].split() == ["name", "species", "stage", "organ", "study"]
-    assert [line.split()[0] for line in lines[1:]] == list(table.index)
+    assert lines[0].startswith("body:")
+    assert any(line.startswith("gut") and "colon" in line for line in lines[: -len(table)])
+    assert [line.split()[0] for line in lines[-len(table) - 1 :]] == ["name", *table.index]
     assert len(table) >= 40
     assert not served[2]
 

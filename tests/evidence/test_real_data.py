@@ -43,7 +43,7 @@ def test_genes_label_the_cortex_with_a_confidence_near_its_accuracy(real_data):
 def test_a_sample_without_signal_draws_a_warning_and_no_confidence(real_data, genes):
     mdata = mudata.read_h5mu(real_data / "bone_marrow_weak_counts.h5mu")
     with pytest.warns(scwigw.DoubtWarning):
-        tl.align(mdata, genes=genes and real_data / genes)
+        tl.align(mdata, genes=genes and real_data / genes, prior=genes and "auto")
     assert (mdata["atac"].obs["wigw_confidence"] >= 0.9).mean() < 0.02
     assert mdata["atac"].obs["wigw_confidence"].median() < 0.5
 

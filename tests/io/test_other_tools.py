@@ -72,7 +72,9 @@ def test_placeholders_are_no_cell_type_and_no_truth(mdata):
     mdata["atac"].obs["cell_type"] = "unannotated"
     tl.align(mdata)
     assert len(mdata.uns["wigw"]["classes"]) == 4
-    assert "accuracy" not in mdata.uns["wigw"]["metrics"]
+    # The score is against the RNA's labels.
+    assert mdata.uns["wigw"]["metrics"]["n_cells"] == 459
+    assert "truth_key" not in mdata.uns["wigw"]["metrics"]
 
 
 def test_empty_tiles_are_dropped_first(mdata, clean_labels, monkeypatch):
