@@ -82,6 +82,19 @@ def commands(bench: Bench, baseline: Path | None) -> Iterator[Row]:
         yield f"`scwigw align`, {title}", figure, holds
 
 
+def relabel(bench: Bench, _: Path | None) -> Iterator[Row]:
+    if not (bench.scratch / "genes.gtf.gz").exists():
+        write_study(bench.scratch)
+    (bench.scratch / "names.csv").write_text("group,label\n3,Mine\n", encoding="utf-8")
+    aligning = "align", "outs", "--reference", "rna.h5ad", "--genes", "genes.gtf.gz", "--out", "out", "--force"
+    # The first round warms the caches.
+    *_warming, first, second = (
+        bench.job("command", *words, "--quiet") for words in (aligning, ("relabel", "out", "names.csv")) * 2
+    )
+    ratio = second["whole"] / first["whole"]
+    yield "`scwigw relabel` of that folder's result", f"{told(second, 'whole')}; {ratio:.2f} of its align", ratio < 0.5
+
+
 def fragments(bench: Bench, _: Path | None) -> Iterator[Row]:
     path, truth = bench.scratch / "fragments.tsv.gz", bench.scratch / "cells.h5ad"
     if not truth.exists():
@@ -122,7 +135,7 @@ def barcode_table(bench: Bench, _: Path | None) -> Iterator[Row]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (commands, barcode_table, fragments, many_fragments)}
+    parts = {part.__name__: part for part in (commands, relabel, barcode_table, fragments, many_fragments)}
     arguments = parser(__doc__)
     arguments.add_argument("--baseline", type=Path, help="a checkout of release 0.2.0, which the floors refer to")
     arguments.add_argument("--environments", type=Path, help="the folder given to rivals/environments.sh")

@@ -8,10 +8,13 @@ from mudata import MuData
 from ._evidence import NOVEL
 from ._inputs import as_labels, joined_cells
 from ._numerics import refuse_dense
-from ._store import StoredResult, derived_name
+from ._store import UNKNOWN, StoredResult, derived_name
 from .transport import GroupedPlan
 
-__all__ = ["coupling", "joint", "markers", "probabilities", "summary"]
+__all__ = ["composition", "coupling", "joint", "markers", "probabilities", "summary"]
+
+# The normal quantile of a 95% interval.
+_Z = 1.96
 
 
 def coupling(data: AnnData | MuData, key: str = "wigw") -> pd.DataFrame:
@@ -108,6 +111,48 @@ def summary(data: AnnData | MuData, groupby: str | None = None, *, key: str = "w
     inside = (lineages[None] == own[:, None, None]).any(axis=2)
     rivals = means.mask(inside, -1)
     return table.assign(runner_up=rivals.idxmax(axis=1), runner_up_probability=rivals.max(axis=1).clip(lower=0))
+
+
+def composition(data: AnnData | MuData, groupby: str | None = None, *, key: str = "wigw") -> pd.DataFrame:
+    """The believed cells by sample and label: those with a confidence of 0.5 or more.
+
+    Parameters
+    ----------
+    data
+        An object that :func:`scwigw.tl.align` has run on.
+    groupby
+        The query's `.obs` column of samples. By default it is the `batch_key` of `align`; without one, all cells are
+        the sample `"all"`.
+    key
+        The `key_added` of `align`.
+
+    Returns
+    -------
+    A row for each `sample` and `label`, zeros too: the believed `cells`; their `proportion` of the sample's believed
+    cells, with its 95% Wilson interval from `low` to `high`; and the `doubted` cells of that label. The interval covers
+    the sampling of cells, and not that of donors.
+
+    Examples
+    --------
+    >>> import scwigw
+    >>> mdata = scwigw.tl.align(scwigw.datasets.simulated_multiome(300), copy=True)
+    >>> scwigw.get.composition(mdata).columns.tolist()
+    ['sample', 'label', 'cells', 'proportion', 'low', 'high', 'doubted']
+    """
+    stored = StoredResult.shown(data, key)
+    labels, samples = stored.labels, stored.samples if groupby is None else stored.column(groupby)
+    believed = (stored.confidence >= 0.5) & (labels != UNKNOWN)
+    samples = pd.Categorical(["all"] * len(labels)) if samples is None else as_labels(samples)
+    cells = pd.DataFrame({"sample": samples, "label": labels.array, "cells": believed, "doubted": ~believed})
+    table = cells.groupby(["sample", "label"], observed=False).sum()
+    total = table["cells"].groupby(level="sample", observed=False).transform("sum")
+    proportion = table["cells"] / total
+    centre = (table["cells"] + _Z**2 / 2) / (total + _Z**2)
+    half = _Z * np.sqrt(table["cells"] * (1 - proportion.fillna(0)) + _Z**2 / 4) / (total + _Z**2)
+    # At 0 and at 1, rounding must not move the bound past the proportion.
+    low, high = np.fmin(centre - half, proportion).clip(lower=0), np.fmax(centre + half, proportion).clip(upper=1)
+    table = table[["cells"]].assign(proportion=proportion, low=low, high=high, doubted=table["doubted"])
+    return table.reset_index().astype({"sample": object, "label": object})
 
 
 def markers(data: AnnData | MuData, *, key: str = "wigw") -> pd.DataFrame:

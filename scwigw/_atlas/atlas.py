@@ -13,7 +13,7 @@ from anndata import AnnData
 from mudata import MuData
 
 from .._embed import Modality, PerModality, check_choices, choose_recipe
-from .._genome import holds_both_modalities
+from .._genome import holds_both_modalities, holds_regions
 from .._inputs import (
     DEFAULT_LABEL_KEY,
     FEWEST_CELLS,
@@ -35,7 +35,7 @@ from .._messages import log
 from .._numerics import group_means
 from .file import read_atlas, write_atlas
 from .profiles import of_profiles, of_rows
-from .reference import Reference, fit_paired, fit_reference
+from .reference import Reference, as_own_pairs, fit_paired, fit_reference
 
 
 class Atlas:
@@ -75,7 +75,8 @@ class Atlas:
         Parameters
         ----------
         reference
-            RNA cells alone, or a MuData. If that holds the `target` modality too, its paired cells become
+            RNA cells alone, ATAC cells alone, or a MuData. Labelled ATAC needs no genes: a query's peaks are matched to
+            its own by overlap. If a MuData holds the `target` modality too, its paired cells become
             evidence for every query. With one row for each cell type, it is read as by :meth:`from_profiles`.
         label_key
             The `.obs` column of labels. Cells without one are left out. A list of columns gives levels, from coarse
@@ -91,7 +92,9 @@ class Atlas:
         """
         check_object(reference, "reference")
         recipe, atac = choose_recipe(preset, n_comps, random_state), None
-        if isinstance(reference, MuData):
+        if of_atac := _holds_atac_alone(reference, source, target):
+            source = target if isinstance(reference, AnnData) else require_modality(reference, target, "target")
+        elif isinstance(reference, MuData):
             source = require_modality(reference, source, "source")
             if (found := find_modality(reference, target)) is not None:
                 atac = Modality.of(reference, found, use_rep, layer)
@@ -102,7 +105,7 @@ class Atlas:
         check_choices([source, target], use_rep=use_rep, layer=layer)
         rna = Modality.of(reference, source, use_rep, layer)
         columns = {key: require_column(reference, source, key) for key in label_keys(label_key)}
-        if preset is None and holds_profiles(rna.adata, [*columns.values()][-1], rna.layer):
+        if preset is None and not of_atac and holds_profiles(rna.adata, [*columns.values()][-1], rna.layer):
             return cls(of_rows(rna.adata, columns, rna.layer))
         check_cells(rna.adata, source, FEWEST_CELLS)
         annotation = read_annotation(rna.adata, columns)
@@ -113,14 +116,14 @@ class Atlas:
 
         fitted = fit_reference(rna, annotation, recipe, with_genes=True, batch_key=batch_key)
         if atac is None:
-            return cls(fitted)
+            return cls(as_own_pairs(fitted, rna, recipe) if of_atac else fitted)
         partners = rna.adata.obs_names.get_indexer(atac.adata.obs_names)
         shared = np.count_nonzero(partners >= 0)
         if paired is None and 0 < shared < PAIRED_SHARE * min(rna.adata.n_obs, atac.adata.n_obs):
             log.info(f"Only {shared} barcodes are shared, which is taken as chance; pass paired=True if it is not.")
             paired = False
         partners[~fitted.cells.used[partners] | (paired is False)] = -1
-        return cls(replace(fitted, paired=fit_paired(atac, partners, recipe, len(fitted.cells.order))))
+        return cls(replace(fitted, paired=fit_paired(atac, partners, recipe, fitted.cells)))
 
     @classmethod
     def from_profiles(cls, table: pd.DataFrame | AnnData | str | PathLike[str]) -> Atlas:
@@ -193,3 +196,9 @@ class Atlas:
 
     def __repr__(self) -> str:
         return f"Atlas of {self._reference}"
+
+
+def _holds_atac_alone(reference: AnnData | MuData, source: str, target: str) -> bool:
+    if isinstance(reference, AnnData):
+        return source == "rna" and not holds_both_modalities(reference) and holds_regions(reference.var)
+    return source == "rna" and find_modality(reference, source) is None and find_modality(reference, target) is not None

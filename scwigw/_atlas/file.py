@@ -57,6 +57,7 @@ def read_atlas(path: str | PathLike[str]) -> Reference:
             bool(content["paper"]),
             *parts,
             of_profiles=bool(content.get("of_profiles")),
+            of_atac=bool(content.get("of_atac")),
             credit=content.get("credit"),
             anatomy=Anatomy(**content["anatomy"]) if "anatomy" in content else None,
         )

@@ -32,7 +32,7 @@ def embed_query(reference: Reference, query: Modality, batches: pd.Categorical |
     fit = partial(query.fit, recipe, reference.types_to_part)
     if paired is None:
         embedded, company = fit()[1], None
-    elif (guest_peaks := _guest_peaks(paired, query)) is not None:
+    elif (guest_peaks := _guest_peaks(paired, query, always=reference.of_atac)) is not None:
         both = fit(guests=guest_peaks)[1]
         embedded, guests = both.of(slice(count)), both.points[count:]
         company = guests
@@ -55,10 +55,11 @@ def embed_query(reference: Reference, query: Modality, batches: pd.Categorical |
     return EmbeddedQuery(cells, usable, embedded.depth, guests)
 
 
-def _guest_peaks(paired: PairedCells, query: Modality) -> sparse.csr_matrix | None:
+def _guest_peaks(paired: PairedCells, query: Modality, *, always: bool) -> sparse.csr_matrix | None:
     """The atlas's paired cells in the query's peaks, unless the atlas's own embedding serves the query better.
 
-    It does if it was fitted on many cells in the very same peaks, or if the query is too small for one.
+    It does if it was fitted on many cells in the very same peaks, or if the query is too small for one. They are
+    `always` taken along if they are the only evidence, since the atlas's own axes would hide a type that it lacks.
     """
     if (
         paired.open_peaks is None
@@ -68,7 +69,7 @@ def _guest_peaks(paired: PairedCells, query: Modality) -> sparse.csr_matrix | No
     ):
         return None
     matches = match_features(features_of(query.counts), paired.peaks, query.name, len(paired.peaks), peaks=True)
-    if len(paired.partners) > MOST_GUESTS and matches.nnz == matches.shape[0] == matches.shape[1]:
+    if not always and len(paired.partners) > MOST_GUESTS and matches.nnz == matches.shape[0] == matches.shape[1]:
         return None
     return (paired.open_peaks.astype(np.float32) @ matches.T).tocsr()
 

@@ -12,13 +12,15 @@ from .._embed import Embedded, Embedder, Modality, Recipe
 from .._genome import features_of
 from .._inputs import FEWEST_CELLS, Annotation, NoCountsError, reference_batches
 from .._messages import log
-from .._numerics import bounded_sample, centre_within_types, cluster
+from .._numerics import centre_within_types, cluster, sample_of_each
 from .signatures import signatures
 
 # Without labels, clusters play the part of cell types.
 _UNLABELLED_CLUSTERS = 16
 #: The most paired cells whose open peaks an atlas keeps. More would teach little more, and make a larger file.
 MOST_GUESTS = 3000
+#: In an atlas of ATAC cells, this label is no cell type. Cells like those that have it are novel.
+NOVEL_LABEL = "novel"
 
 
 @dataclass(frozen=True)
@@ -93,10 +95,16 @@ class Reference:
     #: Whose data it is, for a ready atlas.
     credit: str | None = None
     anatomy: Anatomy | None = None
+    #: Whether the labelled cells are ATAC cells. Each is then its own pair, and there are no genes.
+    of_atac: bool = False
 
     @property
     def has_many_organs(self) -> bool:
         return self.anatomy is not None and len(self.anatomy.organs) > 1
+
+    @property
+    def novel_types(self) -> np.ndarray:
+        return np.flatnonzero((self.cells.type_names == NOVEL_LABEL) & self.of_atac)
 
     @property
     def types_to_part(self) -> int:
@@ -142,6 +150,8 @@ class Reference:
         types = f"{len(self.cells.type_names)} cell types"
         if self.of_profiles:
             return f"the mean expression of {types}" + (f", {self.credit}" if self.credit else "")
+        if self.of_atac:
+            return f"{np.count_nonzero(self.cells.used):,} ATAC cells in {types}"
         return f"{np.count_nonzero(self.cells.used):,} cells in {types}, {self.n_pairs:,} of them paired"
 
 
@@ -206,25 +216,37 @@ def _labelled_cells(
     return LabelledCells(names, embedded.points, cell_types, type_names, order, states, genes, expression, detection)
 
 
-def fit_paired(modality: Modality, partners: np.ndarray, recipe: Recipe, n_types: int) -> PairedCells:
-    """`partners` gives each cell of `modality` its row among the labelled cells, or -1."""
-    with_peaks = modality.use_rep is None and modality.peaks and recipe.adapts
-    if with_peaks and modality.adata.n_obs < FEWEST_CELLS:
+def fit_paired(modality: Modality, partners: np.ndarray, recipe: Recipe, labelled: LabelledCells) -> PairedCells:
+    """`partners` gives each cell of `modality` its row among the `labelled` cells, or -1."""
+    if _keeps_peaks(modality, recipe) and modality.adata.n_obs < FEWEST_CELLS:
         embedder, points, usable = None, np.zeros((len(partners), 0), np.float32), np.ones(len(partners), bool)
     else:
-        embedder, embedded = modality.fit(recipe, n_types)
+        embedder, embedded = modality.fit(recipe, len(labelled.order))
         points, usable = embedded.points, embedded.usable
-    if not with_peaks:
-        return PairedCells(embedder, points[usable], partners[usable])
-    guests = np.flatnonzero(partners[usable] >= 0)
-    guests = guests[bounded_sample(len(guests), MOST_GUESTS, recipe.seed)]
-    blocks = modality.counts.read(np.flatnonzero(usable)[guests]) or [sparse.csr_matrix((0, len(modality.counts.var)))]
+    paired = PairedCells(embedder, points[usable], partners[usable])
+    return _with_guests(paired, modality, np.flatnonzero(usable), recipe, labelled)
+
+
+def as_own_pairs(reference: Reference, modality: Modality, recipe: Recipe) -> Reference:
+    """An atlas of labelled ATAC: the cells of `modality` are both the labelled cells and their pairs."""
+    rows = np.flatnonzero(reference.cells.used)
+    paired = PairedCells(reference.embedder, reference.cells.embedding[rows], rows)
+    return replace(reference, paired=_with_guests(paired, modality, rows, recipe, reference.cells), of_atac=True)
+
+
+def _keeps_peaks(modality: Modality, recipe: Recipe) -> bool:
+    return modality.use_rep is None and modality.peaks and recipe.adapts
+
+
+def _with_guests(
+    paired: PairedCells, modality: Modality, rows: np.ndarray, recipe: Recipe, labelled: LabelledCells
+) -> PairedCells:
+    """`rows` are the `paired` cells in the `modality`. Rare types get more than their share of the guests."""
+    if not _keeps_peaks(modality, recipe):
+        return paired
+    guests = np.flatnonzero(paired.partners >= 0)
+    guests = guests[sample_of_each(labelled.cell_types[paired.partners[guests]], MOST_GUESTS)]
+    blocks = modality.counts.read(rows[guests]) or [sparse.csr_matrix((0, len(modality.counts.var)))]
     open_peaks = sparse.vstack(blocks, format="csr", dtype=bool)
-    return PairedCells(
-        embedder,
-        points[usable],
-        partners[usable],
-        guests,
-        features_of(modality.counts).assign(column=np.arange(open_peaks.shape[1])),
-        open_peaks,
-    )
+    peaks = features_of(modality.counts).assign(column=np.arange(open_peaks.shape[1]))
+    return replace(paired, guests=guests, peaks=peaks, open_peaks=open_peaks)

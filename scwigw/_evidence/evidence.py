@@ -52,6 +52,10 @@ class Evidence:
     #: Set if the labels rest on geometry alone.
     ambiguity: Ambiguity | None = None
 
+    def with_novel_types(self, novel: np.ndarray) -> Evidence:
+        """`novel` are the reference's types that only stand for cells which it cannot name."""
+        return replace(self, novelty=np.maximum(self.novelty, self.probabilities[:, novel].sum(axis=1)))
+
     def of_singlets(self, singlet: np.ndarray) -> Evidence:
         """`singlet` is each barcode's chance of being one cell. What is not has no type, and no new one either."""
         return replace(self, trust=self.trust * singlet, novelty=self.novelty * singlet)

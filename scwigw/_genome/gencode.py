@@ -31,6 +31,10 @@ def build_in(text: object) -> str | None:
     return words.pop() if len(words) == 1 else None
 
 
+def release_of(build: str) -> str:
+    return f"GENCODE {BUILDS[build].split('/')[1].replace('_', ' ')}"
+
+
 def fetch_gencode(build: str, *, patient: bool = True) -> Path:
     url = f"{os.environ.get('SCWIGW_GENCODE_URL', _URL).rstrip('/')}/{BUILDS[build]}"
     return download(url, None, None, f"{FETCH_AHEAD}, or pass a GTF or BED file as `genes`", patient=patient)

@@ -84,6 +84,8 @@ def take_arguments(
         prior = None
     _check_against_reference(inputs, reference, prior, proportions)
     batches = None if batch_key is None else read_batches(require_column(data, inputs.query.name, batch_key), batch_key)
+    if reference and reference.of_atac and prior != "genes":
+        genes, prior = None, prior and "pairs"
     needs_genes = prior == "genes" or genes is not None or (reference is not None and reference.needs_genes)
     loaded = settle_genes(genes, data, inputs, required=needs_genes, search=prior != "pairs") if prior else Genes()
     options = batch_key, batches, proportions, min_confidence, solver

@@ -2,6 +2,7 @@
 
 import warnings
 from os import PathLike
+from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 import pandas as pd
@@ -15,6 +16,7 @@ from .._messages import log
 from .inputs import Inputs
 
 GeneSource: TypeAlias = str | PathLike[str] | pd.DataFrame | AnnData | None
+_MOST_PLACED_BY_CHANCE = 0.1
 
 
 class Genes(NamedTuple):
@@ -23,6 +25,8 @@ class Genes(NamedTuple):
     #: The genome build, if it is known, and whether it was found from the peaks.
     build: str | None = None
     found: bool = False
+    #: Else the name of the file that they were read from.
+    file: str | None = None
 
 
 def settle_genes(
@@ -47,18 +51,19 @@ def _given(genes: GeneSource, data: AnnData | MuData, query: Modality) -> Genes:
         raise TypeError(f"`genes` must be a path, a DataFrame or an AnnData; got {type(genes).__name__}.")
     if isinstance(genes, pd.DataFrame) and query.adata.obs_names.isin(genes.index).any():
         return Genes(AnnData(genes))
-    return Genes(read_genes(genes), genome_build(genes))
+    build = genome_build(genes)
+    return Genes(read_genes(genes), build, file=None if build or isinstance(genes, pd.DataFrame) else Path(genes).name)
 
 
 def _lacks_coordinates(inputs: Inputs) -> bool:
     """Whether the query has peaks and the reference has genes, and nothing in them says which lie near which."""
-    query = inputs.query.adata
-    tables = [] if inputs.gene_var is None else [describe(inputs.gene_var)]
-    tables += [] if inputs.atlas is None else [inputs.atlas.cells.genes]
-    tables = [table for table in tables if len(table) >= FEWEST_GENES]
+    query, own = inputs.query.adata, describe(pd.DataFrame() if inputs.gene_var is None else inputs.gene_var)
+    genes = own if inputs.atlas is None else inputs.atlas.cells.genes
     notes = query.uns.get("atac")
     annotated = hasattr(notes, "get") and notes.get("peak_annotation") is not None
-    return bool(tables) and not (annotated or any(map(located, tables))) and holds_regions(query.var)
+    # The names of a few clones read like intervals.
+    placed = max(located(own), located(genes)) > _MOST_PLACED_BY_CHANCE
+    return len(genes) >= FEWEST_GENES and not (annotated or placed) and holds_regions(query.var)
 
 
 def _found(query: Modality, *, required: bool) -> Genes:

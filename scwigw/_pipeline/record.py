@@ -1,5 +1,6 @@
 """Turning the arrays of an alignment into what is stored."""
 
+import platform
 from dataclasses import asdict
 from importlib.metadata import version
 from typing import Any
@@ -14,6 +15,7 @@ from .._cells import Screening
 from .._coupling import Calls, Coupling
 from .._embed import GivenEmbedding
 from .._evidence import NOVEL, Evidence
+from .._genome import release_of
 from .._messages import log
 from .._review import name_cells, organ_in_words, spread
 from .._store import Alignment, known_labels, label_scores, pair_scores
@@ -22,6 +24,7 @@ from .genes import Genes
 from .inputs import Inputs
 
 _TOP_K = 10
+_LIBRARIES = ("anndata", "mudata", "numpy", "scipy", "scikit-learn", "numba")
 
 
 def build_result(
@@ -30,14 +33,17 @@ def build_result(
     usable: np.ndarray,
     coupling: Coupling,
     calls: Calls,
-    screening: Screening | None,
     record: dict[str, Any],
+    screening: Screening | None,
+    own_embedding: np.ndarray | None,
 ) -> Alignment:
     """`record` holds the settings and the evidence so far, and `usable` the query cells that have counts."""
     cells, names, in_object = reference.cells, inputs.query.adata.obs_names.to_numpy(object), inputs.own_modality
     reference_embedding = coupling.reference_map(cells.embedding).astype(np.float32)
     record = record | {
         "version": version("scwigw"),
+        "versions": {"Python": platform.python_version()} | {name: version(name) for name in _LIBRARIES},
+        "reference": str(reference),
         "mode": inputs.mode,
         "source": in_object or "atlas",
         "target": inputs.query.name,
@@ -66,6 +72,7 @@ def build_result(
         groups=None if screening is None else _named_groups(spread(record["target_groups"], usable, -1)),
         doublet=None if screening is None else spread(screening.doublet, usable, 0),
         query_embedding=spread(coupling.query_embedding, usable, 0),
+        own_embedding=None if own_embedding is None else spread(own_embedding, usable, 0),
         reference_embedding=reference_embedding if in_object else None,
         top=coupling.plan.top_k(_TOP_K) if in_object and inputs.mode == "cell" else None,
     )
@@ -103,7 +110,9 @@ def settings_record(job: Job, reference: Reference) -> dict[str, Any]:
 
 def origin_record(genes: Genes, reference: Reference, organ: FoundOrgan | None) -> dict[str, Any]:
     """The genome and the organ, as far as they are known, and whether they were found or given."""
-    record: dict[str, Any] = {"genome": {"build": genes.build, "found": genes.found}} if genes.build else {}
+    record: dict[str, Any] = {"inputs": {"genes": genes.file}} if genes.file else {}
+    if genes.build:
+        record["genome"] = {"build": genes.build, "found": genes.found, "annotation": release_of(genes.build)}
     if reference.anatomy:
         record["organ"] = organ._asdict() if organ else {"name": reference.anatomy.organs[0]}
         log.info(f"Reference: {reference.credit}.")

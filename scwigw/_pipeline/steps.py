@@ -26,6 +26,7 @@ from .._review import (
     doubts_in_words,
     gene_review,
     map_record,
+    own_embedding,
     tell_of_unused_pairs,
     unsettled,
 )
@@ -47,15 +48,16 @@ class _Labelled(NamedTuple):
     doubts: list[str]
     record: dict[str, Any]
     screening: Screening | None = None
+    own_embedding: np.ndarray | None = None
 
 
 def run(job: Job) -> Alignment:
     """It warns before anything is written, so that a warning turned into an error leaves the object as it was."""
     label = _label_as_in_paper if isinstance(job.recipe, PaperRecipe) else _label_by_evidence
     with serial_blas():
-        reference, usable, coupling, calls, advice, doubts, record, screening = label(job, _reference(job))
+        reference, usable, coupling, calls, advice, doubts, record, screening, own = label(job, _reference(job))
         record |= {"settings": settings_record(job, reference), "warnings": np.array(advice + doubts, dtype=object)}
-        result = build_result(job.inputs, reference, usable, coupling, calls, screening, record)
+        result = build_result(job.inputs, reference, usable, coupling, calls, record, screening, own)
         result.record.update(automatic_scores(job.data, result))
     for message in doubts:
         warnings.warn(message, DoubtWarning, stacklevel=3)
@@ -92,7 +94,7 @@ def _label_by_evidence(job: Job, reference: Reference) -> _Labelled:
     cells, given = reference_cells(reference, job.recipe), given_proportions(job.proportions, reference.cells)
     wrong_genome = activity is not None and not activity.fits_genome
     evidence = weigh_evidence(cells, query.cells, clusters, genes, pairs, given, seed, wrong_genome=wrong_genome)
-    evidence = evidence.of_singlets(screening.singlet)
+    evidence = evidence.with_novel_types(reference.novel_types).of_singlets(screening.singlet)
 
     solving: dict[str, Any] = {"prototypes": inputs.mode == "prototype", "settings": job.solver}
     coupling = couple(cells, query.cells, evidence, given, seed=seed, **solving)
@@ -113,7 +115,9 @@ def _label_by_evidence(job: Job, reference: Reference) -> _Labelled:
     samples = None if job.batches is None else job.batches[query.usable]
     doubts = doubts_in_words(evidence, calls, reference, query, screening, clusters.groups, samples)
     doubts += unsettled(coupling)
-    return _Labelled(reference, query.usable, coupling, calls, advice, doubts, record, screening)
+    return _Labelled(
+        reference, query.usable, coupling, calls, advice, doubts, record, screening, own_embedding(query, clusters)
+    )
 
 
 def _cluster(job: Job, reference: Reference) -> tuple[EmbeddedQuery, Screening, Clusters]:

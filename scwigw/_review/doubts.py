@@ -1,5 +1,6 @@
 """The reasons to distrust the labels, in words."""
 
+import re
 import warnings
 
 import numpy as np
@@ -27,6 +28,8 @@ _FEW_COUNTS, _FEW_CELLS = 100_000, 100
 _THIN = 30
 # A type with this part of a group's best fit is a candidate for it.
 _CANDIDATE = 0.6
+# The warnings that count novel or doubted cells, as every release has worded them.
+_ON_CELLS = re.compile(r"(?!In the sample).*(resemble nothing in the reference|have a confidence below)")
 PAPER_DOUBT = (
     'preset="paper" takes the orientation from the axes as they come. Its labels are often misnamed, and its '
     "confidence does not show that. Use it to reproduce the paper, and the defaults to label cells."
@@ -131,7 +134,7 @@ def _on_cells(cells: pd.DataFrame) -> list[str]:
     elif novel >= _NOVEL_SHARE and n_novel >= _NOVEL_CELLS:
         messages.append(
             f"{n_novel:,} cells ({novel:.0%}) resemble nothing in the reference, and got a low confidence. They may be "
-            "a cell type that it lacks: name them by the genes of their groups, which the report lists, or bring a "
+            "a cell type that it lacks: name their groups, whose genes the report lists, with relabel; or bring a "
             "reference that has them."
         )
     elif doubted > 0.5 and not messages:
@@ -140,6 +143,12 @@ def _on_cells(cells: pd.DataFrame) -> list[str]:
             "Use coarser cell types, or bring more evidence."
         )
     return messages
+
+
+def doubts_after_corrections(first: list[str], cells: pd.DataFrame) -> list[str]:
+    """The `first` warnings, with those on novel and doubted cells given again for the `cells` as they are now."""
+    kept = [message for message in first if not _ON_CELLS.match(message)]
+    return kept + (_on_cells(cells.assign(ambient=False)) if kept != first else [])
 
 
 def _on_thin_types(fits: np.ndarray, fractions: np.ndarray, reference: Reference) -> list[str]:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from .._atlas import EmbeddedQuery, LabelledCells
-from .._cells import Clusters
+from .._cells import Clusters, sphere_power
 from .._genome import Activity
-from .._numerics import SparseRows, one_hot, sample_of_each
+from .._numerics import SparseRows, lengths, one_hot, sample_of_each
 from .markers import group_markers, type_markers
 
 #: The cells of the report's map, and the axes that are kept of them.
@@ -21,6 +21,12 @@ def map_record(query: EmbeddedQuery, clusters: Clusters) -> dict[str, Any]:
     rows = sample_of_each(clusters.groups, _MAPPED_CELLS)
     points = clusters.points[rows, :_MAPPED_AXES].astype(np.float32)
     return {"rows": rows, "points": points, "depth": query.depth[rows]}
+
+
+def own_embedding(query: EmbeddedQuery, clusters: Clusters) -> np.ndarray:
+    """The embedding that the groups were found in, without the depth, which sets how far out a cell lies in an LSI."""
+    points = clusters.points - clusters.points[query.cells.sample].mean(axis=0)
+    return (points / lengths(points) ** sphere_power(points)).astype(np.float32)
 
 
 def gene_review(

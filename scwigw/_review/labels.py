@@ -46,7 +46,9 @@ def name_cells(calls: Calls, reference: Reference, usable: np.ndarray, min_confi
         columns[key] = pd.Categorical.from_codes(spread(called.codes, usable, -1), called.categories)
         columns[f"{key}_confidence"] = spread(confidences[key], usable, 0)
     if anatomy:
-        labels = labels.remove_unused_categories()
+        # The commonest come first, and so get the most distinct colours.
+        sizes = labels.value_counts().sort_values(ascending=False, kind="stable")
+        labels = labels.set_categories(pd.Index(sizes.index[sizes > 0], dtype=object))
         ids = pd.Series(anatomy.term_ids, anatomy.term_names).reindex(labels.categories)
         columns["ontology_id"] = pd.Categorical(ids.to_numpy(object)[labels.codes])
     return Labels(

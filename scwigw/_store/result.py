@@ -14,6 +14,8 @@ from ..transport import BlockPlan, FactoredPlan, GroupedPlan, MatrixPlan, Plan
 
 RECORD_VERSION = 4
 UNKNOWN = "Unknown"
+#: An object, its slot, a name in that, and the value.
+Entry = tuple[Any, str, str, Any]
 PLAN_KINDS: dict[str, type] = {
     "factored": FactoredPlan,
     "matrix": MatrixPlan,
@@ -46,7 +48,9 @@ class Alignment:
     #: The query's own clusters, and each cell's chance of being a doublet; None under the paper's recipe.
     groups: pd.Categorical | None
     doublet: np.ndarray | None
+    #: The query in the joint embedding, and in its own.
     query_embedding: np.ndarray
+    own_embedding: np.ndarray | None
     #: None if the reference is not part of the object.
     reference_embedding: np.ndarray | None
     #: The strongest entries of the plan, in cell mode with both sides in the object.
@@ -62,7 +66,7 @@ def write_result(data: AnnData | MuData, key: str, result: Alignment) -> None:
     """Replace the result under `key`. If that is interrupted, what was there comes back."""
     record, labels = result.record, result.labels
     query = data if isinstance(data, AnnData) else data.mod[record["target"]]
-    entries: list[tuple[Any, str, str, Any]] = []
+    entries: list[Entry] = []
     before = data.uns.get(key)
     # What was derived from the last result would contradict this one.
     for slot, names in before.get("derived", {}).items() if isinstance(before, Mapping) else ():
@@ -76,6 +80,7 @@ def write_result(data: AnnData | MuData, key: str, result: Alignment) -> None:
         (query, "obsm", f"{key}_proba", None if labels is None else labels.probabilities),
         (query, "uns", f"{key}_label_colors", labels.colors if labels and len(labels.colors) else None),
         (query, "obsm", f"X_{key}", result.query_embedding),
+        (query, "obsm", f"X_{key}_query", result.own_embedding),
     ]
     if result.reference_embedding is not None:
         entries.append((data.mod[record["source"]], "obsm", f"X_{key}", result.reference_embedding))
@@ -83,34 +88,38 @@ def write_result(data: AnnData | MuData, key: str, result: Alignment) -> None:
     entries += [(query, "obs", name, column) for name, column in extras.items()]
     record = {**record, "derived": {"obs": np.array(list(extras), object), "obsm": np.array([], object)}}
     if isinstance(data, MuData):
-        entries += _in_global_slots(data, key, entries, record)
+        sides = [(owner, points) for owner, _, name, points in reversed(entries) if name == f"X_{key}"]
+        entries += global_columns(data, record["target"], entries) + _global_embedding(data, key, sides)
         entries.append((data, "obsp", key, None if result.top is None else _square(data, record, result.top)))
     entries.append((data, "uns", key, {"format_version": RECORD_VERSION, **record, "plan": _encoded(result.plan)}))
     put(entries)
 
 
-def _in_global_slots(
-    data: MuData, key: str, entries: list[tuple[Any, str, str, Any]], record: Mapping[str, Any]
-) -> list[tuple[Any, str, str, Any]]:
-    """Copies for muon's plots, which look in the MuData's own slots. A barcode on both sides is the query's."""
+def global_columns(data: MuData, target: str, entries: list[Entry]) -> list[Entry]:
+    """Copies of the query's columns and colours for muon's plots, which look in the MuData's own slots."""
+    copies: list[Entry] = []
+    for _, slot, name, value in entries if data.obs_names.is_unique else ():
+        if slot == "obs" and value is not None:
+            copies.append(
+                (data, slot, f"{target}:{name}", pd.Series(value, data.mod[target].obs_names).reindex(data.obs_names))
+            )
+        elif slot in ("obs", "uns"):
+            copies.append((data, slot, f"{target}:{name}", value))
+    return copies
+
+
+def _global_embedding(data: MuData, key: str, parts: list[tuple[AnnData, np.ndarray]]) -> list[Entry]:
+    """A barcode that several of the `parts` have is the last one's."""
     if not data.obs_names.is_unique:
         return []
-    query, copies = data.mod[record["target"]], []
-    embedding = None
-    for owner, slot, name, value in sorted(entries, key=lambda entry: entry[0] is query):
-        if slot == "obs" or slot == "uns":
-            column = (
-                value if value is None or slot == "uns" else pd.Series(value, query.obs_names).reindex(data.obs_names)
-            )
-            copies.append((data, slot, f"{record['target']}:{name}", column))
-        elif name == f"X_{key}":
-            embedding = np.full((data.n_obs, value.shape[1]), np.nan, np.float32) if embedding is None else embedding
-            rows = data.obs_names.get_indexer(owner.obs_names)
-            embedding[rows[rows >= 0]] = value[rows >= 0]
-    return [*copies, (data, "obsm", f"X_{key}", embedding)]
+    embedding = np.full((data.n_obs, parts[0][1].shape[1]), np.nan, np.float32)
+    for owner, points in parts:
+        rows = data.obs_names.get_indexer(owner.obs_names)
+        embedding[rows[rows >= 0]] = points[rows >= 0]
+    return [(data, "obsm", f"X_{key}", embedding)]
 
 
-def put(entries: list[tuple[Any, str, str, Any]]) -> None:
+def put(entries: list[Entry]) -> None:
     """Set `(owner, slot, name, value)` entries, all or none; None removes one."""
     before = [(owner, slot, name, getattr(owner, slot).get(name)) for owner, slot, name, _ in entries]
     try:

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from mudata import MuData
 
 from .._evidence import NOVEL
 from .._inputs import FRAGMENTS, IN_PEAKS, as_labels, column_named, find_column
 from .._numerics import one_hot
 from .record import ALIGN_TOGETHER, StoredRecord
-from .result import UNKNOWN, derived_name
+from .result import UNKNOWN, derived_name, global_columns, put
 from .scoring import known_labels, label_scores, pair_scores
 
 
@@ -39,20 +40,59 @@ class StoredResult(StoredRecord):
             labels = labels.set_categories(labels.categories.union([UNKNOWN], sort=False)).fillna(UNKNOWN)
         return pd.Series(labels, column.index, name=column.name)
 
+    @property
+    def is_marked(self) -> np.ndarray:
+        """The cells whose label `tl.relabel` has set."""
+        return self.query.obs_names.isin(self.record["first_columns"].index if "first_columns" in self.record else [])
+
+    @cached_property
+    def first_columns(self) -> pd.DataFrame:
+        """The columns that a correction changes, as they were before any."""
+        ends = ["confidence", "novelty", "suggestion", *(["ontology_id"] if "terms" in self.record else [])]
+        ends += [f"{level}{end}" for level in self.levels for end in ("", "_confidence")]
+        names = [name for end in ends if (name := derived_name(self.key, end)) in self.query.obs]
+        table, marked = self.query.obs[names].assign(**{f"{self.key}_label": self.labels}), self.is_marked
+        first = self.record["first_columns"].loc[table.index[marked]] if marked.any() else pd.DataFrame()
+        for name in table.columns.intersection(first.columns):
+            values = table[name].to_numpy(object, copy=True)
+            values[marked] = first[name].to_numpy(object)
+            if isinstance(first[name].dtype, pd.CategoricalDtype):
+                known = pd.Index([*first[name].cat.categories, *pd.Series(values).dropna().unique()], dtype=object)
+                table[name] = pd.Categorical(values, known.unique())
+            else:
+                table[name] = values.astype(first[name].dtype)
+        return table
+
+    def replace_columns(self, columns: pd.DataFrame, colors: np.ndarray, fields: Mapping[str, Any]) -> None:
+        """Of the query and in the MuData's own slots, all or none. A field of the record that is None is removed."""
+        mark, derived = f"{self.key}_corrected", dict(self.record.get("derived", {}))
+        entries = [(self.query, "obs", name, column.array) for name, column in columns.items()]
+        entries += [(self.query, "uns", f"{self.key}_label_colors", colors)]
+        entries += [] if mark in columns else [(self.query, "obs", mark, None)]
+        others = [name for name in derived.get("obs", []) if name != mark]
+        derived["obs"] = np.array(others + [mark] * (mark in columns), object)
+        record = {
+            name: part for name, part in {**self.record, **fields, "derived": derived}.items() if part is not None
+        }
+        if isinstance(self.data, MuData):
+            entries += global_columns(self.data, record["target"], entries)
+        put([*entries, (self.data, "uns", self.key, record)])
+
     @cached_property
     def corrected(self) -> np.ndarray:
-        """The cells whose label is no longer their own call at any level."""
+        """The marked cells, and those whose label is no longer their own call at any level."""
         labels, chances = self.labels.to_numpy(object), self.probabilities
         lineages = np.column_stack([self.levels, self.names("classes")])
         own = (lineages[self.best_types] == labels[:, None]).any(axis=1) | (labels == UNKNOWN)
         # The probabilities of a cell without confidence can tie.
         codes = self.names("classes").get_indexer(labels)
-        return ~(own | ((codes >= 0) & (chances[np.arange(len(codes)), codes] >= chances.max(axis=1))))
+        return self.is_marked | ~(own | ((codes >= 0) & (chances[np.arange(len(codes)), codes] >= chances.max(axis=1))))
 
     @cached_property
     def current_names(self) -> pd.Series:
         """For each cell type, the label that the user gave most of its cells, novel ones aside, or else its name."""
-        names, known = self.names("classes").to_series(), ~(self.novelty > NOVEL).to_numpy()
+        names = self.names("classes").to_series()
+        known = ~(self.first_columns.get(f"{self.key}_novelty", self.novelty) > NOVEL).to_numpy()
         types, labels = names.to_numpy(object)[self.best_types], self.labels.to_numpy(object)
         votes = pd.crosstab(types[known], np.where(self.corrected, labels, types)[known])
         return votes.idxmax(axis=1).reindex(names.index).fillna(names) if known.any() else names
@@ -129,7 +169,7 @@ class StoredResult(StoredRecord):
         """For each query cell, the number of its finest call, however doubtful."""
         column = derived_name(self.key, self.record["label_key"])
         if "levels" in self.record and column in self.query.obs:
-            return self.names("classes").get_indexer(self.query.obs[column].astype(object))
+            return self.names("classes").get_indexer(self.first_columns[column].astype(object))
         return self.probabilities.argmax(axis=1)
 
     @property

@@ -42,7 +42,7 @@ def _option(kind: Any, text: str, *names: str, **more: Any) -> Any:
     return typer.Option(*names, help=text, metavar=kind, **more)
 
 
-Out = Annotated[Path, _option("DIR", "Folder for aligned.h5mu, labels.csv and report.html.")]
+Out = Annotated[Path, _option("DIR", "Folder for aligned.h5mu, labels.csv, composition.csv and report.html.")]
 LabelKey = Annotated[
     list[str] | None,
     _option(
@@ -95,7 +95,9 @@ def align(
     organ: Annotated[str | None, _option("NAME", "Its organ in the body atlas. By default it is found.")] = None,
     reference: Annotated[
         Path | None,
-        _option("NAME|FILE", "An atlas from `scwigw atlas list`, labelled RNA cells, or a CSV of mean expression."),
+        _option(
+            "NAME|FILE", "An atlas from `scwigw atlas list`, labelled cells, an earlier result, or a CSV of means."
+        ),
     ] = None,
     atlas: Annotated[Path | None, _option("FILE", "A file from `scwigw atlas build`.")] = None,
     celltypist: CellTypist = None,
@@ -151,9 +153,33 @@ def align(
     )
 
 
+@app.command()
+def relabel(
+    folder: Annotated[Path, typer.Argument(metavar="RESULT", help="The folder that `scwigw align` wrote.")],
+    table: Annotated[
+        Path | None, typer.Argument(metavar="TABLE", help="Groups and their labels, or an edited labels.csv.")
+    ] = None,
+    groupby: Annotated[
+        str | None, _option("KEY", "The column of the groups; by default the one that TABLE's header names.")
+    ] = None,
+    undo: Annotated[bool, _option(None, "Bring all first labels back.", "--undo")] = False,
+    quiet: Quiet = False,
+) -> None:
+    """Correct the labels of RESULT, and write its files again.
+
+    Example: scwigw relabel result/ names.csv, where names.csv has the columns group and label.
+    """
+    settings.quiet = quiet
+    if (table is None) != undo:
+        raise ValueError("Give either a TABLE of corrections, or --undo.")
+    from . import _commands
+
+    _commands.relabel(folder, table, groupby)
+
+
 @atlas_app.command()
 def build(
-    path: Annotated[Path, typer.Argument(metavar="REFERENCE", help="Labelled RNA cells, or a CSV of mean expression.")],
+    path: Annotated[Path, typer.Argument(metavar="REFERENCE", help="Labelled cells, a result, or a CSV of means.")],
     out: Annotated[Path, _option("FILE", "The atlas file to write.")],
     celltypist: CellTypist = None,
     keep_types: KeepTypes = False,
@@ -218,7 +244,7 @@ def _embeddings(choices: list[str] | None) -> dict[str, str] | None:
 
 def _say(kind: str, message: object) -> None:
     """One line, with the Python arguments that have a flag spelled as that flag."""
-    flags = r"`(label_key|genes|use_rep|min_confidence|atlas|batch_key)`"
+    flags = r"`(label_key|genes|use_rep|min_confidence|atlas|batch_key|groupby)`"
     text = re.sub(flags, lambda name: "--" + name[1].replace("_", "-"), " ".join(str(message).split()))
     text = re.sub(r'\b(prior|mode)="?(\w+)"?', lambda choice: f"--{choice[1]} {choice[2].lower()}", text)
     print(f"{kind}: {text}", file=sys.stderr)

@@ -1,7 +1,6 @@
 """Files in, files out."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryFile
@@ -14,61 +13,28 @@ from anndata import AnnData
 from mudata import MuData
 
 from .. import datasets, io, pp, tl
-from .._atlas import Atlas
+from .._atlas import NOVEL_LABEL, Atlas
+from .._evidence import NOVEL
 from .._genome import genome_build, holds_both_modalities, holds_regions, modality_masks, read_genes
-from .._inputs import DEFAULT_LABEL_KEY, find_column, find_modality, multimodal, require_column
+from .._inputs import DEFAULT_LABEL_KEY, FEWEST_CELLS, find_column, find_modality, multimodal
 from .._messages import log
-from ..io import check_readable, files_of_samples, fragments_in, opened_fragments, read_labels, sample_names
+from .._store import StoredResult
+from ..io import (
+    check_readable,
+    files_of_samples,
+    fragments_in,
+    opened_fragments,
+    read_corrections,
+    sample_names,
+)
+from ..pl import kept_colors
 from ._atlases import suggest_if_cached
-from ._outputs import Outputs, check_writable
+from ._labelling import Labelling
+from ._outputs import RESULT_FILE, Outputs, check_writable
 from ._samples import join_on_disk
 
 #: Stores larger than this are read from disk in chunks.
 LAZY_BYTES = 1_000_000_000
-
-
-@dataclass(frozen=True)
-class Labelling:
-    """Where the labels of the RNA cells come from."""
-
-    keys: list[str] | None
-    table: Path | None
-    model: str | None
-    #: Whether CellTypist's own types are kept, and not mapped to six PBMC types.
-    keep_types: bool
-
-    def __post_init__(self) -> None:
-        if self.model and (self.keys or self.table):
-            raise ValueError("--celltypist makes the labels; leave out --label-key and --labels.")
-        if self.keep_types and not self.model:
-            raise ValueError("--keep-types is about CellTypist's types; add --celltypist, or leave it out.")
-
-    @property
-    def is_given(self) -> bool:
-        return bool(self.keys or self.table or self.model)
-
-    def apply(self, mdata: MuData, path: Path, remedy: str = "give a file of labelled RNA cells") -> list[str]:
-        """Put the labels on the RNA cells, and return their columns."""
-        if (rna := find_modality(mdata, "rna")) is None:
-            raise ValueError(f"{path.name} has no RNA cells to take labels from; {remedy}.")
-        if self.model:
-            pp.annotate(mdata, self.model, label_map=None if self.keep_types else "pbmc", key_added="celltypist")
-            return ["celltypist"]
-        given: list[Any] = self.keys or [None]
-        keys = [(key or DEFAULT_LABEL_KEY).replace("/", "_") for key in given]
-        for key, name in zip(keys, given, strict=True):
-            if self.table:
-                mdata[rna].obs[key] = read_labels(self.table, mdata[rna].obs_names, name)
-                continue
-            # A "/" cannot be saved, so a file of ours has the column under its other name.
-            held = name if name and find_column(mdata, rna, key) is None else key
-            try:
-                mdata[rna].obs[key] = require_column(mdata, rna, held)
-            except ValueError as error:
-                raise ValueError(
-                    f"{path.name}: {error} Choose labels with --label-key, --labels or --celltypist."
-                ) from None
-        return keys
 
 
 def _open(path: Path, qc: bool) -> AnnData | MuData:
@@ -159,12 +125,36 @@ def _without_cells(reference: Path, labelling: Labelling, *, by_name: bool) -> A
 def _atlas_of(path: Path, labelling: Labelling, options: dict[str, Any], *, by_name: bool) -> Atlas:
     if by_name or _is_table(path):
         return _without_cells(path, labelling, by_name=by_name)
-    mdata = _read(path, "rna", qc=False)
-    keys = labelling.apply(mdata, path)
+    mdata = _read(_result_file(path) or path, "rna", qc=False)
+    if not labelling.is_given and "wigw" in mdata.uns and (path.is_dir() or not _has_labelled_rna(mdata)):
+        return _atlas_of_result(mdata, options["random_state"])
+    keys, rna = labelling.apply(mdata, path, or_atac=True), find_modality(mdata, "rna")
+    labelled = mdata[rna] if rna else _query_of(mdata, path)
     # With genes or geometry as the only evidence, the reference's own peaks have no part to play.
-    cells = mdata[str(find_modality(mdata, "rna"))] if options["prior"] in ("genes", None) else mdata
-    batch_key = options["batch_key"] if options["batch_key"] in mdata[str(find_modality(mdata, "rna"))].obs else None
+    cells = labelled if options["prior"] in ("genes", None) else mdata
+    batch_key = options["batch_key"] if options["batch_key"] in labelled.obs else None
     return Atlas.fit(cells, keys, batch_key=batch_key, use_rep=options["use_rep"], random_state=options["random_state"])
+
+
+def _result_file(path: Path) -> Path | None:
+    return path / RESULT_FILE if (path / RESULT_FILE).is_file() else None
+
+
+def _atlas_of_result(mdata: MuData, seed: int) -> Atlas:
+    """Of its believed cells, which include the corrected ones. The cell types keep their colours.
+
+    Its novel cells come along under that name. Without them, their kind would take a relative's label next time.
+    """
+    stored = StoredResult.of(mdata, "wigw")
+    cells, labels = stored.query, stored.labels.astype(object).where(stored.confidence >= 0.5)
+    if labels.nunique() < 2:
+        raise ValueError("The earlier result believes fewer than two cell types; correct its labels first.")
+    if (novel := stored.novelty > NOVEL).sum() >= FEWEST_CELLS:
+        labels = labels.mask(novel, NOVEL_LABEL)
+    names = stored.labels.cat.categories.union([NOVEL_LABEL], sort=False)
+    cells.obs[DEFAULT_LABEL_KEY] = pd.Categorical(labels, names)
+    cells.uns[f"{DEFAULT_LABEL_KEY}_colors"] = kept_colors(stored, names)
+    return Atlas.fit(cells, batch_key=stored.record["settings"].get("batch_key"), random_state=seed)
 
 
 def align(
@@ -213,7 +203,7 @@ def align(
         if fitted:
             tl.align(mdata, source=None, atlas=fitted, **options)
         else:
-            tl.align(mdata, labelling.apply(mdata, paths[0], "give labelled ones as --reference or --atlas"), **options)
+            tl.align(mdata, labelling.apply(mdata, paths[0], or_atac=False), **options)
         suggest_if_cached(mdata, options["genes"])
         chosen = named | {"genes": genes, "CellTypist model": labelling.model}
         title = ", ".join(names) if len(names) <= 4 else f"{len(names)} samples"
@@ -226,12 +216,26 @@ def build_atlas(path: Path, out: Path, labelling: Labelling, *, qc: bool, force:
     check_writable([out], force)
     if _is_table(path):
         atlas = _without_cells(path, labelling, by_name=False)
+    elif (result := _result_file(path)) and not labelling.is_given:
+        atlas = _atlas_of_result(_read(result, "atac", qc), options["random_state"])
     else:
-        mdata = _read(path, "rna", qc)
-        atlas = Atlas.fit(mdata, labelling.apply(mdata, path), **options)
+        mdata = _read(result or path, "rna", qc)
+        atlas = Atlas.fit(mdata, labelling.apply(mdata, path, or_atac=True), **options)
     out.parent.mkdir(parents=True, exist_ok=True)
     atlas.save(out)
     log.info(f"Wrote {out}: {atlas}.")
+
+
+def relabel(folder: Path, table: Path | None, groupby: str | None) -> None:
+    """Without a `table`, the first labels come back."""
+    if (path := _result_file(folder)) is None:
+        raise FileNotFoundError(f"There is no result in {folder}; name the folder that scwigw align wrote.")
+    outputs, mdata = Outputs(folder, force=True), io.read(path, lazy=True)
+    stored, labels = StoredResult.of(mdata, "wigw"), None
+    if table is not None:
+        labels, groupby = read_corrections(table, stored.query.obs, stored.samples, groupby)
+    tl.relabel(mdata, labels, groupby=groupby)
+    outputs.write(mdata, {})
 
 
 def demo(outputs: Outputs) -> None:

@@ -1,6 +1,7 @@
 """Reading Cell Ranger output and scverse files. What is not in `__all__` is for the command line alone."""
 
 from ._barcodes import read_labels, write_labels
+from ._corrections import read_corrections
 from ._files import check_readable, fragments_in, read
 from ._fragments import files_of_samples, opened_fragments, read_fragments
 from ._names import sample_names

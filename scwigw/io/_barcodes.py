@@ -9,7 +9,7 @@ import pandas as pd
 from .._inputs import column_named, plain, read_cells, with_header
 from .._messages import listed, log
 
-_LABEL_COLUMNS = ("cell_type", "celltype", "cell.type", "cell-type", "label", "labels", "annotation")
+LABEL_COLUMNS = ("cell_type", "celltype", "cell.type", "cell-type", "label", "labels", "annotation")
 _MISSING = ("", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "None")
 _FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
 
@@ -41,6 +41,12 @@ def by_cell(table: pd.DataFrame, rows: np.ndarray, barcodes: pd.Index, name: str
     return matched.set_index("_cell").reindex(np.arange(len(barcodes))).set_axis(barcodes)
 
 
+def label_texts(cells: pd.Series) -> pd.Series:
+    """Missing where a cell is blank, and without the apostrophe that :func:`write_labels` adds."""
+    texts = cells.astype(object).str.normalize("NFC").str.replace(r"^'(?=[=+\-@])", "", regex=True)
+    return texts.where(~cells.isin(_MISSING))
+
+
 def read_labels(path: str | PathLike[str], barcodes: pd.Index, label_key: str | None = None) -> pd.Series:
     """The label of each barcode, from a table with or without a header."""
     cells, name = read_cells(path), Path(path).name
@@ -52,7 +58,7 @@ def read_labels(path: str | PathLike[str], barcodes: pd.Index, label_key: str | 
             f"No barcode in {name} ({listed(cells.iloc[-2:, 0])}) names a cell of the reference "
             f"({listed(barcodes[:2])}); check that it is the table of this sample."
         )
-    wanted = _LABEL_COLUMNS if label_key is None else (plain(label_key),)
+    wanted = LABEL_COLUMNS if label_key is None else (plain(label_key),)
     above = cells[cells.index < (rows >= 0).idxmax()]
     headers = [line for line, row in above.head(20).iterrows() if set(map(plain, row)) & set(wanted)]
     labels = column_named(with_header(cells, headers[-1]), wanted) if headers else None
@@ -63,7 +69,7 @@ def read_labels(path: str | PathLike[str], barcodes: pd.Index, label_key: str | 
                 "Name the column of labels with --label-key."
             )
         labels = cells.iloc[:, 1 - place]
-    labels = labels.where(~labels.isin(_MISSING)).str.normalize("NFC")
+    labels = label_texts(labels)
     joined = by_cell(labels.to_frame("label"), rows[labels.index].to_numpy(), barcodes, name)["label"]
     names = joined.dropna().drop_duplicates()
     if names.empty:
@@ -76,10 +82,10 @@ def read_labels(path: str | PathLike[str], barcodes: pd.Index, label_key: str | 
     return joined.astype("category")
 
 
-def write_labels(path: Path, table: pd.DataFrame) -> None:
+def write_labels(path: Path, table: pd.DataFrame, decimals: int = 3) -> None:
     """A CSV file for Loupe and Seurat. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     texts = table.select_dtypes(exclude="number").astype(object).astype("string")
     table = table.assign(
         **{name: column.str.replace(_FORMULA_START, r"'\1", regex=True) for name, column in texts.items()}
     )
-    table.to_csv(path, index=False, float_format="%.3f", lineterminator="\n")
+    table.to_csv(path, index=False, float_format=f"%.{decimals}f", lineterminator="\n")

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import is_color_like, to_hex, to_rgba_array
 from matplotlib.lines import Line2D
 
 from .._store import UNKNOWN, StoredResult
@@ -64,12 +65,23 @@ def palette(names: Iterable[str], stored: Any = None) -> dict[str, Any]:
     if stored is not None and len(stored) == len(names):
         return dict(zip(names, stored, strict=True)) | ({UNKNOWN: GREY} if UNKNOWN in names else {})
     paired = [colormaps["tab20"](k) for k in (*range(0, 20, 2), *range(1, 20, 2)) if k not in (14, 15)]  # no greys
-    colors = paired if len(names) <= len(paired) else colormaps["turbo"](np.arange(len(names)) * 0.618 % 1)
+    colors = [*paired, *colormaps["turbo"](0.1 + 0.85 * (np.arange(len(names)) * 0.618 % 1))]
     return {name: GREY if name == UNKNOWN else tuple(color) for name, color in zip(names, colors, strict=False)}
 
 
 def label_palette(stored: StoredResult) -> dict[str, Any]:
     return palette(stored.labels.cat.categories, stored.colors)
+
+
+def kept_colors(stored: StoredResult, names: Iterable[str]) -> np.ndarray:
+    """For a new list of labels: each old one keeps its colour, and the others get those furthest from any in use."""
+    colors = {name: to_hex(color if is_color_like(color) else GREY) for name, color in label_palette(stored).items()}
+    choices = colormaps["turbo"](np.linspace(0, 1, 60))[:, :3] * np.resize([1, 0.7], (60, 1))
+    for name in (name for name in names if name not in colors):
+        used = to_rgba_array([GREY, *colors.values()])[:, :3]
+        furthest = np.linalg.norm(choices[:, None] - used, axis=2).min(axis=1).argmax()
+        colors[name] = to_hex(GREY if name == UNKNOWN else choices[furthest])
+    return np.array([colors[name] for name in names], object)
 
 
 def legend_width(names: Iterable[str]) -> float:

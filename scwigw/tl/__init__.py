@@ -3,6 +3,7 @@
 from ._align import align
 from ._carry import impute, transfer
 from ._evaluate import evaluate
+from ._relabel import relabel
 from ._suggest import suggest
 
-__all__ = ["align", "evaluate", "impute", "suggest", "transfer"]
+__all__ = ["align", "evaluate", "impute", "relabel", "suggest", "transfer"]

@@ -105,6 +105,7 @@ def align(
     - with the body atlas, query `.obs["wigw_ontology_id"]`: the label's term in the Cell Ontology;
     - query `.obsm["wigw_proba"]`, cells by the cell types in `.uns["wigw"]["classes"]`;
     - `.obsm["X_wigw"]` of both modalities, one embedding;
+    - query `.obsm["X_wigw_query"]`, its own embedding without the samples' differences, for `sc.pp.neighbors`;
     - `.obsp["wigw"]` in cell mode: for each query cell (column), its ten strongest reference cells (rows);
     - `.uns["wigw"]`: the coupling, settings, evidence, proportions, warnings and diagnostics, and the scores of
       :func:`evaluate` if the query has the label column too.

@@ -11,25 +11,10 @@ import pytest
 
 from benchmarks.fragment_files import bgzip
 from scwigw import get
-from scwigw.cli import _commands, _outputs, main
+from scwigw.cli import _commands, _outputs
 from scwigw.cli._samples import join_on_disk
 
 from ..helpers import gene_table, joined, metrics_table, read_real, renamed, write_arc_h5
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("CELLTYPIST_FOLDER", str(tmp_path))
-
-    def call(command, *more, status=0):
-        with pytest.raises(SystemExit) as stop:
-            main([*command.split(), *map(str, more)])
-        printed = capsys.readouterr().err
-        assert stop.value.code == status, printed
-        return printed
-
-    return call
 
 
 @pytest.fixture
@@ -44,7 +29,7 @@ def agreement(truth, folder="out"):
     labels = pd.read_csv(f"{folder}/labels.csv", index_col=0)
     assert (labels.index.name, list(labels), list(labels.index)) == (
         "barcode",
-        ["label", "confidence", "runner_up", "novelty", "group", "doublet", "cell"],
+        ["label", "confidence", "runner_up", "novelty", "group", "doublet", "cell", "map_x", "map_y"],
         list(truth.index),
     )
     return (labels["label"] == truth.astype(str)).mean()
@@ -53,7 +38,12 @@ def agreement(truth, folder="out"):
 def test_the_demo_runs_as_a_program_and_says_that_it_is_simulated(tmp_path):
     subprocess.run([sys.executable, "-m", "scwigw", "demo", "--out", "out"], cwd=tmp_path, check=True)
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
-    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["aligned.h5mu", "labels.csv", "report.html"]
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [
+        "aligned.h5mu",
+        "composition.csv",
+        "labels.csv",
+        "report.html",
+    ]
     assert page.index("are simulated") < page.index("resemble nothing") < page.index("<svg")
     assert all(source.startswith("data:") for source in re.findall(r'(?:src|href)="([^"]*)', page))
 
@@ -109,7 +99,10 @@ def test_a_large_store_is_read_lazily_and_written_whole(run, mdata, monkeypatch)
     ("arguments", "message", "status"),
     [
         ("nothing.h5ad --reference rna.h5ad", "no file or folder nothing.h5ad", 1),
-        ("atac.h5ad", "no RNA cells", 1),
+        ("atac.h5ad --label-key type", "no RNA cells", 1),
+        ("atac.h5ad", "scwigw atlas fetch", 1),
+        ("atac.h5ad --organ lugn", "no organ 'lugn'", 1),
+        ("atac.h5ad --organ lung --reference rna.h5ad", "--organ is about", 1),
         ("rna.h5ad", "no ATAC cells", 1),
         ("atac.h5ad --reference rna.h5ad --atlas a", "Choose one", 1),
         ("atac.h5ad --reference rna.h5ad --label-key type", "no column 'type'", 1),

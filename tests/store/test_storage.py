@@ -119,3 +119,12 @@ def test_format_three_still_opens(request):
     assert tl.impute(saved, "SIM1").shape == (60, 1)
     assert atlas.classes == list(saved.uns["wigw"]["classes"])
     assert tl.align(saved, atlas=atlas, copy=True).uns["wigw"]["metrics"]["accuracy"] > 0.7
+
+
+def test_format_four_still_opens(request):
+    folder = request.path.parent / "formats"
+    atlas, saved = scwigw.Atlas.load(folder / "atlas_v4.h5"), anndata.read_h5ad(folder / "result_v4.h5ad")
+    assert "Mine" in get.summary(saved).index
+    tl.relabel(saved, None)
+    assert get.coupling(saved).idxmax().tolist() == saved.obs["wigw_label"].tolist()
+    assert tl.align(saved, atlas=atlas, copy=True).uns["wigw"]["metrics"]["accuracy"] > 0.7

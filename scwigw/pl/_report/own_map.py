@@ -39,9 +39,10 @@ class Map(NamedTuple):
 
 def own_map(stored: StoredResult) -> Map:
     cells, points, depth = _sampled_cells(stored)
-    umap = np.asarray(stored.query.obsm.get("X_umap", np.empty((stored.query.n_obs, 0))))[cells, :2]
-    if umap.shape[1] == 2 and np.isfinite(umap).all():
-        origin, spots = "your own UMAP", umap
+    if (umap := _stored_map(stored, "X_umap")) is not None:
+        origin, spots = "your own UMAP", umap[cells]
+    elif depth is not None and (kept := _stored_map(stored, f"X_{stored.key}_map")) is not None:
+        origin, spots = "their own data alone", kept[cells]
     elif depth is None:
         origin, spots = "the joint embedding, which follows the labels", _laid_out(points, stored.groups[cells])
     else:
@@ -57,6 +58,22 @@ def own_map(stored: StoredResult) -> Map:
     centres = pd.DataFrame(spots).groupby(stored.groups[cells]).median().drop(-1, errors="ignore") - [0, 16]
     dot = float(np.clip(450 / np.sqrt(len(cells)), 7, 20))
     return Map(origin, len(cells), dot, views, list(centres.round().itertuples(name=None)))
+
+
+def map_of_all(stored: StoredResult) -> np.ndarray | None:
+    """Where the report draws each cell, or would. One that is laid out here is kept, so that it stays the same."""
+    name, own = f"X_{stored.key}_map", stored.query.obsm.get(f"X_{stored.key}_query")
+    found = [spots for key in ("X_umap", name) if (spots := _stored_map(stored, key)) is not None]
+    if found or own is None:
+        return found[0] if found else None
+    spots = _laid_out(np.asarray(own), stored.groups).astype(np.float32)
+    stored.add({name: spots}, "obsm", derived=True)
+    return spots
+
+
+def _stored_map(stored: StoredResult, name: str) -> np.ndarray | None:
+    spots = np.asarray(stored.query.obsm.get(name, np.empty((0, 0))))[:, :2]
+    return spots if spots.shape[1] == 2 and np.isfinite(spots).all() else None
 
 
 def _sampled_cells(stored: StoredResult) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:

@@ -2,10 +2,8 @@
 
 import base64
 import io
-import platform
 from collections.abc import Callable, Mapping
 from functools import partial
-from importlib.metadata import version
 from os import PathLike
 from typing import Any
 
@@ -26,10 +24,10 @@ from .._qc import qc
 from .._scores import confusion
 from .colors import NOVEL_COLOR, as_hex
 from .evidence import dot_plot, groups
+from .methods import methods
 from .own_map import own_map
 from .verdict import DOUBTED, SURE, judge
 
-_LIBRARIES = ("scwigw", "anndata", "mudata", "numpy", "scipy", "scikit-learn", "numba")
 _DPI = 110
 
 
@@ -40,11 +38,11 @@ def report(data: AnnData | MuData, path: str | PathLike[str], *, key: str = "wig
     A file already at `path` is replaced only once the new one is whole.
     """
     with atomic(path) as draft:
-        draft.write_text(render_report(StoredResult.shown(data, key), {}), encoding="utf-8")
+        draft.write_text(render_report(StoredResult.shown(data, key)), encoding="utf-8")
 
 
-def render_report(stored: StoredResult, inputs: Mapping[str, str]) -> str:
-    """`inputs` names the files and choices that the result came from."""
+def render_report(stored: StoredResult) -> str:
+    inputs = stored.record.get("inputs", {})
     record, scores, confidences = stored.record, stored.scores or {}, stored.confidence
     cell_types = get.summary(stored.data, key=stored.key).sort_values("n_cells", ascending=False, kind="stable")
     heatmap_types, group_rows = groups(stored)
@@ -63,7 +61,8 @@ def render_report(stored: StoredResult, inputs: Mapping[str, str]) -> str:
         doubted=float((confidences < DOUBTED).mean()),
         n_doublets=int((stored.doublet > DOUBLET).sum()),
         usual=stored.fragments.median().to_dict(),
-        n_corrected=int(stored.corrected.sum()),
+        n_corrected=int(stored.is_marked.sum()),
+        n_edited=int((stored.corrected & ~stored.is_marked).sum()),
         n_removed=len(record["target_names"]) - int((stored.query_places >= 0).sum()),
         n_foreign=stored.n_foreign,
         map=own_map(stored),
@@ -83,7 +82,7 @@ def render_report(stored: StoredResult, inputs: Mapping[str, str]) -> str:
             **record["settings"],
             "coupling": record["diagnostics"]["marginals"],
         },
-        versions={"Python": platform.python_version()} | {name: version(name) for name in _LIBRARIES},
+        methods=methods(stored),
     )
 
 

@@ -1,0 +1,51 @@
+"""Labelled ATAC as the reference."""
+
+import numpy as np
+import pytest
+
+from benchmarks.cases import MATURE
+from benchmarks.trials import real_trial
+from scwigw import Atlas, tl
+
+from ..helpers import accuracy
+
+
+@pytest.fixture(scope="module")
+def donors(real_data):
+    cells = real_trial("marrow", "blood", 0).only(*MATURE).query
+    return [cells[cells.obs["donor"] == donor].copy() for donor in cells.obs["donor"].unique()]
+
+
+def moved(cells, by):
+    cells = cells.copy()
+    parts = cells.var_names.str.extract(r"(.+):(\d+)-(\d+)").to_numpy()
+    cells.var_names = [f"{chrom}:{int(start) + by}-{int(end) + by}" for chrom, start, end in parts]
+    return cells
+
+
+def test_one_donor_labels_another_with_other_peaks_and_no_genes(donors, tmp_path):
+    Atlas.fit(donors[0], "cell_type").save(tmp_path / "atlas.h5")
+    atlas = Atlas.load(tmp_path / "atlas.h5")
+    query = tl.align(moved(donors[1], 60), atlas=atlas, genes="hg19", copy=True)
+    assert accuracy(query) > 0.8
+    assert "ATAC cells in 5 cell types" in repr(atlas)
+
+
+def test_a_type_that_it_lacks_is_novel(donors):
+    query = tl.align(donors[1], atlas=Atlas.fit(donors[0][donors[0].obs["cell_type"] != "Mono"]), copy=True)
+    novel = (query.obs["wigw_novelty"] > 0.5).groupby(query.obs["cell_type"] == "Mono").mean()
+    assert novel[True] > 0.8
+    assert novel[False] < 0.05
+
+
+def test_cells_like_those_labelled_novel_stay_novel(donors):
+    reference = donors[0].copy()
+    reference.obs["cell_type"] = reference.obs["cell_type"].cat.rename_categories({"NK": "novel"})
+    obs = tl.align(donors[1], atlas=Atlas.fit(reference), copy=True).obs
+    assert (obs["wigw_confidence"][obs["wigw_label"] == "novel"] < 0.5).all()
+    assert np.mean(obs["wigw_novelty"][obs["cell_type"] == "NK"] > 0.5) > 0.6
+
+
+def test_another_genome_build_is_refused(donors):
+    with pytest.raises(ValueError, match="same genome build"):
+        tl.align(moved(donors[1], 70_000), atlas=Atlas.fit(donors[0]))

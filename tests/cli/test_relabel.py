@@ -1,0 +1,123 @@
+"""`scwigw relabel`, and an earlier result as the reference. The cells are simulated."""
+
+import shutil
+from pathlib import Path
+
+import mudata
+import pandas as pd
+import pytest
+
+from scwigw import pl
+from scwigw.cli import _outputs, main
+from scwigw.io import read_corrections
+
+from ..helpers import renamed
+
+OBS = pd.DataFrame(
+    {"wigw_label": ["B", "-T", "B"], "wigw_group": ["0", "1", "1"], "leiden": ["a", "b", "b"]}, ["AA-1", "AC-1", "AG-1"]
+)
+
+
+@pytest.fixture(scope="module")
+def _result(_simulated, tmp_path_factory):
+    """Of two samples with the same barcodes."""
+    folder = tmp_path_factory.mktemp("result")
+    _simulated["rna"][:200].copy().write_h5ad(folder / "rna.h5ad")
+    for name, rows in {"a": slice(200, 350), "b": slice(350, 500)}.items():
+        renamed(_simulated["atac"][rows]).write_h5ad(folder / f"{name}.h5ad")
+    inputs = [str(folder / name) for name in ("a.h5ad", "b.h5ad")]
+    with pytest.raises(SystemExit):
+        main(["align", *inputs, "--reference", str(folder / "rna.h5ad"), "--out", str(folder / "out")])
+    return folder
+
+
+@pytest.fixture
+def first(_result, tmp_path, run):
+    shutil.copytree(_result, tmp_path, dirs_exist_ok=True)
+    return pd.read_csv("out/labels.csv")
+
+
+def files():
+    return {path.name: path.read_bytes() for path in Path("out").iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("text", "groupby", "expected"),
+    [
+        ("group,label\n1,NK\n", None, ({"1": "NK"}, "wigw_group")),
+        ("1\tNK\n0.0\tMono\n", None, ({"1": "NK", "0": "Mono"}, "wigw_group")),
+        ("My names\n\nCell type;Leiden;notes\nNK;b;sure\n;a;\n", None, ({"b": "NK"}, "leiden")),
+        ("cluster,label\nb,NK\n", "leiden", ({"b": "NK"}, "leiden")),
+        ("label,new label\nB,Plasma\n", None, ({"B": "Plasma"}, "wigw_label")),
+        ("barcode;label;group\nac-1;'-T;1\nAG;NK;1\n", None, ({"AC-1": "-T", "AG-1": "NK"}, None)),
+        ("AA-1,NK\n", None, ({"AA-1": "NK"}, None)),
+    ],
+)
+def test_the_forms_of_a_table(tmp_path, text, groupby, expected):
+    (tmp_path / "table.csv").write_text(text, encoding="utf-8")
+    labels, column = read_corrections(tmp_path / "table.csv", OBS, None, groupby)
+    assert (labels.dropna().to_dict(), column) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("barcode,label\nAA-1,NK\nTT-1,NK\n", "line 3: 'TT-1' is no cell"),
+        ("group,label\n0,b\n", "only in letter case"),
+        ("cluster,label\n0,NK\n", "--groupby"),
+        ("group,x,y\n0,1,2\n", "no column 'label'"),
+        ("group,label\n", "no rows"),
+    ],
+)
+def test_a_doubtful_table_is_refused(tmp_path, text, message):
+    (tmp_path / "table.csv").write_text(text, encoding="utf-8")
+    with pytest.raises(ValueError, match=message):
+        read_corrections(tmp_path / "table.csv", OBS, None, None)
+
+
+@pytest.mark.parametrize("dropped", [[], ["cell"]])
+def test_every_file_follows_an_edited_table(run, first, dropped):
+    edited = first.assign(label=first["label"].mask(first.index >= 290, "Pré-B"))
+    edited.drop(columns=dropped).to_csv("edited.csv", sep=";", decimal=",", encoding="utf-16", index=False)
+    run("relabel out edited.csv")
+    now, counts = pd.read_csv("out/labels.csv"), pd.read_csv("out/composition.csv", index_col=[0, 1])
+    assert now[["label", "map_x"]].equals(edited[["label", "map_x"]])
+    assert now["corrected"].sum() == counts.loc[("b", "Pré-B"), "cells"] == 10
+    assert counts.loc[("a", "Pré-B"), "cells"] == 0
+    assert "You corrected the labels of 10 cells" in Path("out/report.html").read_text(encoding="utf-8")
+    saved = mudata.read_h5mu("out/aligned.h5mu")
+    assert saved["atac"].X.sum() > 0
+    assert (saved.obs["atac:wigw_label"] == "Pré-B").sum() == 10
+    run("relabel out --undo")
+    pd.testing.assert_frame_equal(pd.read_csv("out/labels.csv"), first)
+
+
+def test_a_failure_leaves_the_result_whole(run, first, monkeypatch):
+    before = files()
+    Path("names.csv").write_text("group,label\n0,New\n99,Other\n", encoding="utf-8")
+    assert "no group '99'" in run("relabel out names.csv", status=1)
+    Path("names.csv").write_text("group,label\n0,New\n", encoding="utf-8")
+
+    def full_disk(*_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(_outputs, "write_counts", full_disk)
+    run("relabel out names.csv", status=1)
+    assert files() == before
+
+
+def test_the_next_sample_is_labelled_from_the_corrected_result(run, first):
+    Path("names.csv").write_text("label,new label\nType 1,Stem\n", encoding="utf-8")
+    run("relabel out names.csv")
+    run("align a.h5ad --reference out --out next")
+    assert (pd.read_csv("next/labels.csv")["label"] == pd.read_csv("out/labels.csv")["label"][:150]).mean() > 0.9
+    colors = (mudata.read_h5mu(f"{name}/aligned.h5mu")["atac"].uns["wigw_label_colors"] for name in ("next", "out"))
+    assert set(next(colors)) <= set(next(colors))
+
+
+def test_a_report_drawn_later_names_the_inputs_and_ends_on_the_methods(first):
+    pl.report(mudata.read_h5mu("out/aligned.h5mu"), "later.html")
+    page = Path("later.html").read_text(encoding="utf-8")
+    assert "Cell labels for a, b" in page
+    methods = page.partition("<h2>Methods</h2>")[2]
+    assert all(words in methods for words in ("300 cells of 2 samples", "(rna.h5ad)", "Mroueh", "anndata 0."))

@@ -1,0 +1,157 @@
+"""Correcting labels, and counting them. The cells are simulated."""
+
+import mudata
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import binomtest
+from sklearn.neighbors import KNeighborsClassifier
+
+import scwigw
+from scwigw import get, pl, tl
+from scwigw._store import StoredResult
+from scwigw.pl._canvas import label_palette
+from scwigw.pl._report.colors import as_hex
+
+from ..helpers import joined, renamed, snapshot
+
+
+@pytest.fixture(scope="module")
+def _lacking():
+    """Two samples and two levels. The reference lacks Type 3."""
+    cells = scwigw.datasets.simulated_multiome(900, n_genes=1500, n_peaks=12_000, n_classes=5, random_state=1)
+    rna, atac = cells["rna"][cells["rna"].obs["cell_type"] != "Type 3"].copy(), renamed(cells["atac"])
+    rna.obs["lineage"] = np.where(rna.obs["cell_type"].isin(["Type 1", "Type 2"]), "first", "second")
+    atac.obs = pd.DataFrame({"truth": atac.obs["cell_type"], "donor": np.resize(["a", "b"], atac.n_obs)})
+    return tl.align(joined(rna, atac), ["lineage", "cell_type"], batch_key="donor", copy=True)
+
+
+@pytest.fixture
+def lacking(_lacking):
+    return _lacking.copy()
+
+
+def page(data, folder):
+    pl.report(data, folder / "report.html")
+    return (folder / "report.html").read_text(encoding="utf-8")
+
+
+def colors(data):
+    return as_hex(label_palette(StoredResult.of(data, "wigw")))
+
+
+def test_a_named_group_is_believed_everywhere(lacking, tmp_path):
+    before, old_colors = lacking["atac"].obs.copy(), colors(lacking)
+    group = before["wigw_group"][before["truth"] == "Type 3"].mode()[0]
+    assert "resemble nothing" in page(lacking, tmp_path)
+    tl.relabel(lacking, {int(group): "New"})
+    obs, mine = lacking["atac"].obs, before["wigw_group"] == group
+    assert obs["wigw_corrected"].equals(mine)
+    assert (obs.loc[mine, ["wigw_label", "wigw_lineage", "wigw_cell_type"]].astype(str) == "New").all(axis=None)
+    assert obs.loc[mine, ["wigw_confidence", "wigw_lineage_confidence", "wigw_novelty"]].median().tolist() == [1, 1, 0]
+    pd.testing.assert_frame_equal(obs[~mine][before.columns].astype(str), before[~mine].astype(str))
+    assert (lacking.obs["atac:wigw_label"] == "New").sum() == get.summary(lacking).loc["New", "n_cells"] == mine.sum()
+    assert colors(lacking).items() > old_colors.items()
+    assert len(set(colors(lacking).values())) == len(old_colors) + 1
+    assert get.summary(lacking).loc["New", "reference_proportion"] == 0
+    text = page(lacking, tmp_path)
+    assert ("resemble nothing" in text, "Novel groups" in text, "look sound" in text) == (False, False, True)
+
+
+def test_a_known_label_brings_its_parent(lacking):
+    cells = lacking["atac"].obs_names[lacking["atac"].obs["wigw_label"] == "Type 5"][:2]
+    tl.relabel(lacking, pd.Series(["Type 1", "first"], cells))
+    levels = lacking["atac"].obs.loc[cells, ["wigw_lineage", "wigw_cell_type"]]
+    assert levels.to_numpy().tolist() == [["first", "Type 1"], ["first", "first"]]
+
+
+def test_doublets_and_unknown_cells_are_not_believed(lacking):
+    obs = lacking["atac"].obs
+    obs.loc[obs.index[0], ["wigw_doublet", "wigw_confidence"]] = np.float32([0.9, 0.125])
+    tl.relabel(lacking, pd.Series(["New", "Unknown", "New"], obs.index[:3]))
+    assert lacking["atac"].obs["wigw_confidence"][:3].tolist() == [0.125, 0, 1]
+
+
+def test_corrections_add_up_survive_a_save_and_can_be_undone(lacking, tmp_path):
+    before, warnings = lacking["atac"].obs.copy(), list(lacking.uns["wigw"]["warnings"])
+    tl.relabel(lacking, {"Type 3": "New"}, groupby="truth")
+    tl.relabel(lacking, {"Type 1": "One", "New": "Newer"}, groupby="wigw_label")
+    lacking.write_h5mu(tmp_path / "saved.h5mu")
+    saved = mudata.read_h5mu(tmp_path / "saved.h5mu")
+    assert {"One", "Newer"} < set(saved["atac"].obs["wigw_label"])
+    tl.relabel(saved, None)
+    columns = before.columns[before.columns.str.startswith("wigw")]
+    assert saved["atac"].obs[columns].astype(object).equals(before[columns].astype(object))
+    assert list(saved["atac"].obs["wigw_label"].cat.categories) == list(before["wigw_label"].cat.categories)
+    assert "wigw_corrected" not in saved["atac"].obs
+    assert list(saved.uns["wigw"]["warnings"]) == warnings
+
+
+def test_a_series_corrects_only_the_cells_that_differ(lacking):
+    first = lacking["atac"].obs["wigw_label"].astype(str)
+    tl.relabel(lacking, first.mask(np.arange(len(first)) < 5, "New"))
+    tl.relabel(lacking, first[:2])
+    assert np.flatnonzero(lacking["atac"].obs["wigw_corrected"]).tolist() == [2, 3, 4]
+
+
+def test_a_new_alignment_removes_the_corrections(aligned):
+    tl.relabel(aligned, {"0": "New"})
+    tl.align(aligned)
+    assert "wigw_corrected" not in aligned["atac"].obs
+    assert "atac:wigw_corrected" not in aligned.obs
+
+
+@pytest.mark.parametrize(
+    ("labels", "groupby", "message"),
+    [
+        ({"0": "A", "99": "B"}, None, "no group '99'"),
+        ({"0": "A"}, "leiden", "no column 'leiden'"),
+        (pd.Series({"query-0": "A", "stray": "B"}), None, "no cell 'stray'"),
+        (pd.Series(["A", "B"], ["0", "0"]), "wigw_group", "two labels"),
+        (["A"], None, "must be a dict"),
+    ],
+)
+def test_a_mistake_changes_nothing(lacking, labels, groupby, message):
+    before = snapshot(lacking), lacking["atac"].obs.copy()
+    with pytest.raises((ValueError, TypeError), match=message):
+        tl.relabel(lacking, labels, groupby=groupby)
+    assert snapshot(lacking) == before[0]
+    assert lacking["atac"].obs.equals(before[1])
+
+
+@pytest.mark.parametrize("name", ["result_v1.h5mu", "result_v2.h5mu", "result_v3.h5ad", "result_v4.h5ad"])
+def test_a_result_of_any_release_can_be_relabelled(request, tmp_path, name):
+    saved = scwigw.io.read(request.path.parents[1] / "store/formats" / name)
+    label, count = next(iter(get.summary(saved)["n_cells"].nlargest(1).items()))
+    tl.relabel(saved, {label: "Newer"}, groupby="wigw_label")
+    assert get.composition(saved).groupby("label")["cells"].sum()["Newer"] == count
+    assert "Newer" in page(saved, tmp_path)
+
+
+def test_the_composition_counts_believed_cells_with_wilsons_interval(lacking):
+    tl.relabel(lacking, pd.Series("Rare", lacking["atac"].obs_names[:1]))
+    obs, table = lacking["atac"].obs, get.composition(lacking).set_index(["sample", "label"])
+    believed = obs[(obs["wigw_confidence"] >= 0.5) & (obs["donor"] == "b")]
+    for label in ("Type 1", "Rare"):
+        count = int((believed["wigw_label"] == label).sum())
+        interval = binomtest(count, len(believed)).proportion_ci(method="wilson")
+        found = table.loc[("b", label), ["cells", "proportion", "low", "high"]].tolist()
+        assert found == pytest.approx([count, count / len(believed), *interval], abs=1e-4)
+    assert table["doubted"].sum() == (obs["wigw_confidence"] < 0.5).sum() > 0
+
+
+def test_the_querys_own_embedding_keeps_a_type_that_the_reference_lacks(lacking):
+    points, truth = lacking["atac"].obsm["X_wigw_query"], lacking["atac"].obs["truth"]
+    assert KNeighborsClassifier().fit(points[::2], truth[::2]).score(points[1::2], truth[1::2]) > 0.9
+
+
+def test_the_manuals_recipes_run(lacking, request):
+    """From scanpy's clusters to labels, and from the composition to a test between conditions."""
+    text = (request.config.rootpath / "docs/correcting.md").read_text(encoding="utf-8")
+    blocks = [block.partition("```")[0] for block in text.split("```python\n")[1:]]
+    lacking["atac"].obs["donor"] = np.resize(["a", "b", "c", "d"], lacking["atac"].n_obs)
+    names = {"scwigw": scwigw, "mdata": lacking}
+    for word in ("leiden", "ttest_ind"):
+        exec(next(block for block in blocks if word in block), names)
+    assert "Pre-B" in names["shares"]
+    assert (names["adjusted"] > 0.05).all()
