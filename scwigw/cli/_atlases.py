@@ -9,12 +9,9 @@ from mudata import MuData
 from .. import datasets, tl
 from .._evidence import NOVEL
 from .._genome import BUILDS, genome_build, read_genes
-from .._inputs import cache_folder
+from .._inputs import FEWEST_CELLS, cache_folder
 from .._messages import listed, log
 from .._store import StoredResult
-
-# Fewer are strays, and no group.
-_FEWEST_NOVEL = 10
 
 
 def list_atlases() -> None:
@@ -47,7 +44,7 @@ def fetch(names: list[str] | None, builds: list[str] | None) -> None:
 def suggest_if_cached(mdata: MuData, genes: Any) -> None:
     """A name for novel cells is a help, and no reason to fetch the atlas or to lose the run."""
     stored = StoredResult.of(mdata, "wigw")
-    if "organ" in stored.record or "group_fits" not in stored.record or (stored.novelty > NOVEL).sum() < _FEWEST_NOVEL:
+    if "organ" in stored.record or "group_fits" not in stored.record or (stored.novelty > NOVEL).sum() < FEWEST_CELLS:
         return
     if datasets.cached_body() is None:
         log.info("The body atlas may have names for the novel cells: run `scwigw atlas fetch`, and align again.")

@@ -29,7 +29,7 @@ def read_corrections(
     assert wanted is not None
     labels, others = label_texts(wanted), table.loc[:, table.columns != wanted.name]
     _check_spelling(labels, obs["wigw_label"], name)
-    if others.empty:
+    if others.empty or labels.isna().all():
         raise ValueError(f"{name} has no rows of groups or barcodes with their labels; add some.")
     if groupby is None and (rows := _cell_rows(others, obs, samples, name)) is not None:
         return by_cell(labels.to_frame("label"), rows, obs.index, name)["label"], None

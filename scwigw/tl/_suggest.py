@@ -8,7 +8,7 @@ from mudata import MuData
 from .. import datasets
 from .._cells import DOUBLET
 from .._evidence import NOVEL
-from .._inputs import check_object
+from .._inputs import FEWEST_CELLS, check_object
 from .._messages import listed, log
 from .._pipeline import GeneSource, name_sets
 from .._store import StoredResult
@@ -34,17 +34,21 @@ def suggest(data: AnnData | MuData, *, genes: GeneSource = None, key: str = "wig
     if stored.novelty.isna().all():
         raise ValueError("This result does not say which cells are novel; run scwigw.tl.align again, with labels.")
     novel, names = (stored.novelty > NOVEL).to_numpy(), np.full(stored.query.n_obs, None)
-    if novel.any():
-        # A result from before 0.3.0 has no groups, and its labels stand in for them.
-        groups = stored.groups if "target_groups" in stored.record else stored.best_types
-        cells = (stored.query_places >= 0) & (novel | ~(stored.doublet > DOUBLET).to_numpy())
-        sets = np.full(len(novel), -1)
-        sets[cells] = pd.factorize((2 * groups + novel)[cells])[0]
+    sets = _sets(stored, novel)
+    if (named := novel & (sets >= 0)).any():
         genes = stored.record.get("genome", {}).get("build") if genes is None else genes
         found = name_sets(data, stored.record["target"], sets, datasets.atlas("body")._reference, genes)
-        names[novel & cells] = found[sets[novel & cells]]
+        names[named] = found[sets[named]]
     suggestions = pd.Categorical(names, pd.Index(sorted(set(names) - {None}), dtype=object))
     stored.add({f"{key}_suggestion": suggestions}, "obs", derived=True)
     log.info(
         f"The body atlas suggests these names for the {novel.sum():,} novel cells: {listed(suggestions.categories)}."
     )
+
+
+def _sets(stored: StoredResult, novel: np.ndarray) -> np.ndarray:
+    """The novel and the other cells of each group, numbered from 0. Doublets, and too few cells to judge, are -1."""
+    # A result from before 0.3.0 has no groups, and its labels stand in for them.
+    groups = stored.groups if "target_groups" in stored.record else stored.best_types
+    sets = pd.Series(2 * groups + novel).where((stored.query_places >= 0) & ~(stored.doublet > DOUBLET).to_numpy())
+    return pd.factorize(sets.where(sets.groupby(sets).transform("size") >= FEWEST_CELLS))[0]

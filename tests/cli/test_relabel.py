@@ -67,6 +67,7 @@ def test_the_forms_of_a_table(tmp_path, text, groupby, expected):
         ("cluster,label\n0,NK\n", "--groupby"),
         ("group,x,y\n0,1,2\n", "no column 'label'"),
         ("group,label\n", "no rows"),
+        ("group,label\n0,\n", "no rows"),
     ],
 )
 def test_a_doubtful_table_is_refused(tmp_path, text, message):

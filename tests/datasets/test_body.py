@@ -169,9 +169,13 @@ def test_novel_cells_get_the_body_atlass_name(marrow, sent, tmp_path, monkeypatc
     assert "<strong>B cell</strong>" in (tmp_path / "scwigw_result/report.html").read_text(encoding="utf-8")
 
     result = mudata.read_h5mu("scwigw_result/aligned.h5mu")
+    obs = result["atac"].obs
+    strays = obs.index[obs["wigw_novelty"] < 0.5][:3]
+    obs.loc[strays, "wigw_novelty"] = 1
     result.uns["wigw"] = {name: part for name, part in result.uns["wigw"].items() if name != "target_groups"}
     tl.suggest(result)
     assert result["atac"].obs["wigw_suggestion"].mode()[0] == "B cell"
+    assert result["atac"].obs["wigw_suggestion"][strays].isna().all()
     tl.align(result, source=None, atlas=marrow.atlas)
     assert "wigw_suggestion" not in result["atac"].obs
 
