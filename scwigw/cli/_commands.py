@@ -15,7 +15,7 @@ from mudata import MuData
 from .. import datasets, io, pp, tl
 from .._atlas import NOVEL_LABEL, Atlas
 from .._evidence import NOVEL
-from .._genome import genome_build, holds_both_modalities, holds_regions, modality_masks, read_genes
+from .._genome import fetch_gencode, genome_build, holds_both_modalities, holds_regions, modality_masks, read_genes
 from .._inputs import DEFAULT_LABEL_KEY, FEWEST_CELLS, find_column, find_modality, multimodal
 from .._messages import log
 from .._store import StoredResult
@@ -181,9 +181,11 @@ def align(
     if without_rna and labelling.is_given:
         raise ValueError("These inputs have no RNA cells of their own to label; give those as --reference.")
     names = sample_names(paths)
-    if genes:
-        table = read_genes(genes)
-        options["genes"] = genes if genome_build(genes) else table
+    # What is wrong with the genes should show before the input is read. A build keeps its name, for the record.
+    if build := genome_build(genes):
+        fetch_gencode(build)
+    elif genes:
+        options["genes"] = read_genes(genes)
     if organ or without_rna:
         fitted: Atlas | None = datasets.atlas(datasets.BODY, organ=organ)
     elif reference:
