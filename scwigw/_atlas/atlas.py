@@ -13,7 +13,7 @@ from anndata import AnnData
 from mudata import MuData
 
 from .._embed import Modality, PerModality, check_choices, choose_recipe
-from .._genome import holds_both_modalities, holds_regions
+from .._genome import cannot_be_genes, holds_both_modalities
 from .._inputs import (
     DEFAULT_LABEL_KEY,
     FEWEST_CELLS,
@@ -200,5 +200,5 @@ class Atlas:
 
 def _holds_atac_alone(reference: AnnData | MuData, source: str, target: str) -> bool:
     if isinstance(reference, AnnData):
-        return source == "rna" and not holds_both_modalities(reference) and holds_regions(reference.var)
+        return source == "rna" and not holds_both_modalities(reference) and cannot_be_genes(reference.var)
     return source == "rna" and find_modality(reference, source) is None and find_modality(reference, target) is not None

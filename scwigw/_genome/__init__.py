@@ -16,7 +16,7 @@ from .coordinates import feature_intervals, intervals, located, overlaps, parse_
 from .features import are_telling, describe, display_names, features_of, gene_keys, match_features, same_genes
 from .finding import UnknownGenomeError, find_genome, possible_builds
 from .gencode import BUILDS, build_in, fetch_gencode, genome_build, release_of
-from .kinds import FeatureKind, feature_kind, holds_both_modalities, holds_regions, modality_masks
+from .kinds import FeatureKind, cannot_be_genes, feature_kind, holds_both_modalities, holds_regions, modality_masks
 from .links import with_promoters
 from .merging import joined_features
 from .tidying import tidy_features

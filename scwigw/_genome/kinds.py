@@ -17,6 +17,7 @@ REGIONS = ("peaks", "tiles")
 _PROBED = 2000
 # Peaks are a few hundred bases wide, and the usual gene tens of thousands.
 _WIDEST_PEAK = 3000
+_NUMBERED = r"(?i)(peak|bin|tile|f)?[-_]?\d+"
 _TYPE_COLUMNS = ("feature_types", "feature_type", "modality", "assay")
 
 
@@ -25,7 +26,7 @@ def feature_kind(var: pd.DataFrame) -> FeatureKind:
     probe = describe(var.iloc[:_PROBED])
     named_by_place = located(parse_intervals(probe["name"])) > 0.5
     if located(probe) <= 0.5:
-        return "numbered features" if probe["name"].str.fullmatch(r"(?i)(peak|bin|tile|f)?[-_]?\d+").all() else "genes"
+        return "numbered features" if probe["name"].str.fullmatch(_NUMBERED).all() else "genes"
     probe = probe[probe["chrom"] != ""]
     widths, steps = probe["end"] - probe["start"], probe["start"].diff()
     if (widths == widths.median()).mean() > 0.9 and (abs(steps - widths) <= 1).mean() > 0.5:
@@ -37,6 +38,12 @@ def feature_kind(var: pd.DataFrame) -> FeatureKind:
 
 def holds_regions(var: pd.DataFrame) -> bool:
     return feature_kind(var) in REGIONS
+
+
+def cannot_be_genes(var: pd.DataFrame) -> bool:
+    """Regions named by their places or numbers alone. Genes may come with intervals as narrow as peaks."""
+    names = describe(var.iloc[:_PROBED])["name"]
+    return holds_regions(var) and bool(located(parse_intervals(names)) > 0.5 or names.str.fullmatch(_NUMBERED).all())
 
 
 def modality_masks(var: pd.DataFrame) -> dict[str, np.ndarray]:

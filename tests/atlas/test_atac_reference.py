@@ -49,3 +49,10 @@ def test_cells_like_those_labelled_novel_stay_novel(donors):
 def test_another_genome_build_is_refused(donors):
     with pytest.raises(ValueError, match="same genome build"):
         tl.align(moved(donors[1], 70_000), atlas=Atlas.fit(donors[0]))
+
+
+def test_genes_with_narrow_intervals_are_not_taken_for_peaks(mdata):
+    """Cell Ranger ARC gives each gene the interval of its start site. These cells are simulated."""
+    rna = mdata["rna"].copy()
+    rna.var = rna.var[[]].assign(interval=[f"chr1:{9000 * k}-{9000 * k + 1}" for k in range(rna.n_vars)])
+    assert "ATAC" not in repr(Atlas.fit(rna))
