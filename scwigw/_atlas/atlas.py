@@ -34,8 +34,9 @@ from .._inputs import (
 from .._messages import log
 from .._numerics import group_means
 from .file import read_atlas, write_atlas
+from .fitting import as_own_pairs, fit_paired, fit_reference
 from .profiles import of_profiles, of_rows
-from .reference import Reference, as_own_pairs, fit_paired, fit_reference
+from .reference import Reference
 
 
 class Atlas:

@@ -3,7 +3,7 @@
 import platform
 from dataclasses import asdict
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,26 +21,35 @@ from .._review import name_cells, organ_in_words, spread
 from .._store import Alignment, known_labels, label_scores, pair_scores
 from .arguments import Job, Proportions
 from .genes import Genes
-from .inputs import Inputs
 
 _TOP_K = 10
 _LIBRARIES = ("anndata", "mudata", "numpy", "scipy", "scikit-learn", "numba")
 
 
-def build_result(
-    inputs: Inputs,
-    reference: Reference,
-    usable: np.ndarray,
-    coupling: Coupling,
-    calls: Calls,
-    record: dict[str, Any],
-    screening: Screening | None,
-    own_embedding: np.ndarray | None,
-) -> Alignment:
-    """`record` holds the settings and the evidence so far, and `usable` the query cells that have counts."""
+class Labelled(NamedTuple):
+    #: The body atlas is cut to the query's organ.
+    reference: Reference
+    #: The query cells that have counts.
+    usable: np.ndarray
+    coupling: Coupling
+    calls: Calls
+    #: The warnings that were given before the work, and those that are still to be given.
+    advice: list[str]
+    doubts: list[str]
+    #: The evidence and the diagnostics, for the record.
+    record: dict[str, Any]
+    screening: Screening | None = None
+    own_embedding: np.ndarray | None = None
+
+
+def build_result(job: Job, labelled: Labelled) -> Alignment:
+    inputs, reference, usable, coupling = job.inputs, labelled.reference, labelled.usable, labelled.coupling
+    calls, screening, own_embedding = labelled.calls, labelled.screening, labelled.own_embedding
     cells, names, in_object = reference.cells, inputs.query.adata.obs_names.to_numpy(object), inputs.own_modality
     reference_embedding = coupling.reference_map(cells.embedding).astype(np.float32)
-    record = record | {
+    record: dict[str, Any] = labelled.record | {
+        "settings": _settings(job, reference),
+        "warnings": np.array(labelled.advice + labelled.doubts, dtype=object),
         "version": version("scwigw"),
         "versions": {"Python": platform.python_version()} | {name: version(name) for name in _LIBRARIES},
         "reference": str(reference),
@@ -57,7 +66,7 @@ def build_result(
     }
     labels = None
     if len(cells.type_names):
-        labels = name_cells(calls, reference, usable, record["settings"].get("min_confidence"))
+        labels = name_cells(calls, reference, usable, job.min_confidence)
         record["label_key"], record["classes"] = reference.label_key, cells.type_names[cells.order]
         record["source_classes"] = np.argsort(cells.order)[cells.cell_types[cells.used]]
         record["proportions"] = _proportions(coupling, calls, reference)
@@ -94,7 +103,7 @@ def _proportions(coupling: Coupling, calls: Calls, reference: Reference) -> pd.D
     return pd.DataFrame(table, index=pd.Index(cells.type_names, dtype=object)).iloc[cells.order]
 
 
-def settings_record(job: Job, reference: Reference) -> dict[str, Any]:
+def _settings(job: Job, reference: Reference) -> dict[str, Any]:
     chosen = {
         "preset": job.recipe.preset,
         "prior": job.prior or "none",

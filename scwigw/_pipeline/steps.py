@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from .._atlas import (
     reference_cells,
 )
 from .._cells import Clusters, Screening, cluster_cells, screen_barcodes
-from .._coupling import Calls, Coupling, call_cells, couple, couple_as_in_paper
+from .._coupling import call_cells, couple, couple_as_in_paper
 from .._embed import PaperRecipe, remove_batch_effects
 from .._evidence import NOVEL, weigh_evidence
 from .._inputs import FEWEST_CELLS
@@ -33,33 +33,24 @@ from .._review import (
 from .._store import Alignment
 from .arguments import Job, given_proportions
 from .evidence import account_of, could_link_genes, find_activity, find_pairs, read_genes_of
-from .record import automatic_scores, build_result, diagnostics, origin_record, proportions_origin, settings_record
-
-
-class _Labelled(NamedTuple):
-    #: The body atlas is cut to the query's organ.
-    reference: Reference
-    #: The query cells that have counts.
-    usable: np.ndarray
-    coupling: Coupling
-    calls: Calls
-    #: The warnings that were given before the work, and those that are still to be given.
-    advice: list[str]
-    doubts: list[str]
-    record: dict[str, Any]
-    screening: Screening | None = None
-    own_embedding: np.ndarray | None = None
+from .record import (
+    Labelled,
+    automatic_scores,
+    build_result,
+    diagnostics,
+    origin_record,
+    proportions_origin,
+)
 
 
 def run(job: Job) -> Alignment:
     """It warns before anything is written, so that a warning turned into an error leaves the object as it was."""
     label = _label_as_in_paper if isinstance(job.recipe, PaperRecipe) else _label_by_evidence
     with serial_blas():
-        reference, usable, coupling, calls, advice, doubts, record, screening, own = label(job, _reference(job))
-        record |= {"settings": settings_record(job, reference), "warnings": np.array(advice + doubts, dtype=object)}
-        result = build_result(job.inputs, reference, usable, coupling, calls, record, screening, own)
+        labelled = label(job, _reference(job))
+        result = build_result(job, labelled)
         result.record.update(automatic_scores(job.data, result))
-    for message in doubts:
+    for message in labelled.doubts:
         warnings.warn(message, DoubtWarning, stacklevel=3)
     return result
 
@@ -76,7 +67,7 @@ def _reference(job: Job) -> Reference:
     )
 
 
-def _label_by_evidence(job: Job, reference: Reference) -> _Labelled:
+def _label_by_evidence(job: Job, reference: Reference) -> Labelled:
     inputs, prior, seed = job.inputs, job.prior, job.recipe.seed
     activity = find_activity(job.genes.table, reference.cells, inputs, required=job.needs_genes) if prior else None
     advice = advice_on_inputs(inputs.query, reference, activity, prior, job.batch_key)
@@ -115,7 +106,7 @@ def _label_by_evidence(job: Job, reference: Reference) -> _Labelled:
     samples = None if job.batches is None else job.batches[query.usable]
     doubts = doubts_in_words(evidence, calls, reference, query, screening, clusters.groups, samples)
     doubts += unsettled(coupling)
-    return _Labelled(
+    return Labelled(
         reference, query.usable, coupling, calls, advice, doubts, record, screening, own_embedding(query, clusters)
     )
 
@@ -129,7 +120,7 @@ def _cluster(job: Job, reference: Reference) -> tuple[EmbeddedQuery, Screening, 
     return query._replace(cells=cells), screening, cluster_cells(points, cells.scale, cells.sample, seed)
 
 
-def _label_as_in_paper(job: Job, reference: Reference) -> _Labelled:
+def _label_as_in_paper(job: Job, reference: Reference) -> Labelled:
     query = embed_query(reference, job.inputs.query, None, job.recipe)
     solving: dict[str, Any] = {"prototypes": job.inputs.mode == "prototype", "settings": job.solver}
     coupling = couple_as_in_paper(reference_cells(reference, job.recipe), query.cells, **solving)
@@ -138,6 +129,6 @@ def _label_as_in_paper(job: Job, reference: Reference) -> _Labelled:
         "proportions_origin": "paper",
         "diagnostics": diagnostics(coupling, None),
     }
-    return _Labelled(
+    return Labelled(
         reference, query.usable, coupling, call_cells(coupling.probabilities, None), [], [PAPER_DOUBT], record
     )

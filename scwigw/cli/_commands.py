@@ -13,10 +13,9 @@ from anndata import AnnData
 from mudata import MuData
 
 from .. import datasets, io, pp, tl
-from .._atlas import NOVEL_LABEL, Atlas
-from .._evidence import NOVEL
+from .._atlas import Atlas
 from .._genome import fetch_gencode, genome_build, holds_both_modalities, holds_regions, modality_masks, read_genes
-from .._inputs import DEFAULT_LABEL_KEY, FEWEST_CELLS, find_column, find_modality, multimodal
+from .._inputs import find_modality, multimodal
 from .._messages import log
 from .._store import StoredResult
 from ..io import (
@@ -27,10 +26,10 @@ from ..io import (
     read_corrections,
     sample_names,
 )
-from ..pl import kept_colors
 from ._atlases import suggest_if_cached
 from ._labelling import Labelling
-from ._outputs import RESULT_FILE, Outputs, check_writable
+from ._outputs import Outputs, check_writable
+from ._references import atlas_of, has_labelled_rna, is_name, result_file
 from ._samples import join_on_disk
 
 #: Stores larger than this are read from disk in chunks.
@@ -101,62 +100,6 @@ def _is_aggregated(obs: pd.DataFrame) -> bool:
     return bool(np.array_equal(pd.factorize(suffixes)[0], pd.factorize(obs["sample"])[0]))
 
 
-def _has_labelled_rna(mdata: MuData) -> bool:
-    rna = find_modality(mdata, "rna")
-    return rna is not None and find_column(mdata, rna, DEFAULT_LABEL_KEY) is not None
-
-
-def _is_table(path: Path) -> bool:
-    return path.is_file() and Path(path.name.lower().removesuffix(".gz")).suffix in (".csv", ".tsv", ".txt", ".tab")
-
-
-def _is_name(reference: Path, out: Path) -> bool:
-    """Of a ready atlas. A file or folder of that name wins, unless it is the output of an earlier run."""
-    plain = not reference.suffix and len(reference.parts) == 1
-    return plain and (not reference.exists() or reference.resolve() == out.resolve())
-
-
-def _without_cells(reference: Path, labelling: Labelling, *, by_name: bool) -> Atlas:
-    if labelling.is_given:
-        raise ValueError(f"{reference} names its own cell types; leave out --label-key, --labels and --celltypist.")
-    return datasets.atlas(str(reference)) if by_name else Atlas.from_profiles(reference)
-
-
-def _atlas_of(path: Path, labelling: Labelling, options: dict[str, Any], *, by_name: bool) -> Atlas:
-    if by_name or _is_table(path):
-        return _without_cells(path, labelling, by_name=by_name)
-    mdata = _read(_result_file(path) or path, "rna", qc=False)
-    if not labelling.is_given and "wigw" in mdata.uns and (path.is_dir() or not _has_labelled_rna(mdata)):
-        return _atlas_of_result(mdata, options["random_state"])
-    keys, rna = labelling.apply(mdata, path, or_atac=True), find_modality(mdata, "rna")
-    labelled = mdata[rna] if rna else _query_of(mdata, path)
-    # With genes or geometry as the only evidence, the reference's own peaks have no part to play.
-    cells = labelled if options["prior"] in ("genes", None) else mdata
-    batch_key = options["batch_key"] if options["batch_key"] in labelled.obs else None
-    return Atlas.fit(cells, keys, batch_key=batch_key, use_rep=options["use_rep"], random_state=options["random_state"])
-
-
-def _result_file(path: Path) -> Path | None:
-    return path / RESULT_FILE if (path / RESULT_FILE).is_file() else None
-
-
-def _atlas_of_result(mdata: MuData, seed: int) -> Atlas:
-    """Of its believed cells, which include the corrected ones. The cell types keep their colours.
-
-    Its novel cells come along under that name. Without them, their kind would take a relative's label next time.
-    """
-    stored = StoredResult.of(mdata, "wigw")
-    cells, labels = stored.query, stored.labels.astype(object).where(stored.confidence >= 0.5)
-    if labels.nunique() < 2:
-        raise ValueError("The earlier result believes fewer than two cell types; correct its labels first.")
-    if (novel := stored.novelty > NOVEL).sum() >= FEWEST_CELLS:
-        labels = labels.mask(novel, NOVEL_LABEL)
-    names = stored.labels.cat.categories.union([NOVEL_LABEL], sort=False)
-    cells.obs[DEFAULT_LABEL_KEY] = pd.Categorical(labels, names)
-    cells.uns[f"{DEFAULT_LABEL_KEY}_colors"] = kept_colors(stored, names)
-    return Atlas.fit(cells, batch_key=stored.record["settings"].get("batch_key"), random_state=seed)
-
-
 def align(
     paths: list[Path],
     outputs: Outputs,
@@ -170,7 +113,7 @@ def align(
 ) -> None:
     genes = options["genes"]
     named = {"reference": reference, "atlas": atlas, "labels": labelling.table}
-    by_name = reference is not None and _is_name(reference, outputs.folder)
+    by_name = reference is not None and is_name(reference, outputs.folder)
     for path in paths:
         check_readable(path)
     for given in filter(None, [atlas, labelling.table, None if by_name else reference]):
@@ -189,7 +132,7 @@ def align(
     if organ or without_rna:
         fitted: Atlas | None = datasets.atlas(datasets.BODY, organ=organ)
     elif reference:
-        fitted = _atlas_of(reference, labelling, options, by_name=by_name)
+        fitted = atlas_of(reference, partial(_read, single="rna", qc=False), labelling, options, by_name=by_name)
     else:
         fitted = Atlas.load(atlas) if atlas else None
     with TemporaryFile() as scratch, h5py.File(scratch, "w") as file:
@@ -200,7 +143,7 @@ def align(
         else:
             mdata = multimodal({"atac": _joined(dict(zip(names, paths, strict=True)), qc, file)})
             options["batch_key"] = options["batch_key"] or "sample"
-        if not (fitted or labelling.is_given or _has_labelled_rna(mdata)):
+        if not (fitted or labelling.is_given or has_labelled_rna(mdata)):
             fitted = datasets.atlas(datasets.BODY)
         if fitted:
             tl.align(mdata, source=None, atlas=fitted, **options)
@@ -216,13 +159,7 @@ def align(
 
 def build_atlas(path: Path, out: Path, labelling: Labelling, *, qc: bool, force: bool, **options: Any) -> None:
     check_writable([out], force)
-    if _is_table(path):
-        atlas = _without_cells(path, labelling, by_name=False)
-    elif (result := _result_file(path)) and not labelling.is_given:
-        atlas = _atlas_of_result(_read(result, "atac", qc), options["random_state"])
-    else:
-        mdata = _read(result or path, "rna", qc)
-        atlas = Atlas.fit(mdata, labelling.apply(mdata, path, or_atac=True), **options)
+    atlas = atlas_of(path, partial(_read, single="rna", qc=qc), labelling, options, by_name=False, alone=True)
     out.parent.mkdir(parents=True, exist_ok=True)
     atlas.save(out)
     log.info(f"Wrote {out}: {atlas}.")
@@ -230,7 +167,7 @@ def build_atlas(path: Path, out: Path, labelling: Labelling, *, qc: bool, force:
 
 def relabel(folder: Path, table: Path | None, groupby: str | None) -> None:
     """Without a `table`, the first labels come back."""
-    if (path := _result_file(folder)) is None:
+    if (path := result_file(folder)) is None:
         raise FileNotFoundError(f"There is no result in {folder}; name the folder that scwigw align wrote.")
     outputs, mdata = Outputs(folder, force=True), io.read(path, lazy=True)
     stored, labels = StoredResult.of(mdata, "wigw"), None

@@ -1,0 +1,83 @@
+"""What --reference may name: a ready atlas, a table of means, labelled cells, or an earlier result."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from mudata import MuData
+
+from .. import datasets
+from .._atlas import NOVEL_LABEL, Atlas
+from .._evidence import NOVEL
+from .._inputs import DEFAULT_LABEL_KEY, FEWEST_CELLS, find_column, find_modality
+from .._store import StoredResult
+from ..pl import kept_colors
+from ._labelling import Labelling
+from ._outputs import RESULT_FILE
+
+
+def has_labelled_rna(mdata: MuData) -> bool:
+    rna = find_modality(mdata, "rna")
+    return rna is not None and find_column(mdata, rna, DEFAULT_LABEL_KEY) is not None
+
+
+def _is_table(path: Path) -> bool:
+    return path.is_file() and Path(path.name.lower().removesuffix(".gz")).suffix in (".csv", ".tsv", ".txt", ".tab")
+
+
+def is_name(reference: Path, out: Path) -> bool:
+    """Of a ready atlas. A file or folder of that name wins, unless it is the output of an earlier run."""
+    plain = not reference.suffix and len(reference.parts) == 1
+    return plain and (not reference.exists() or reference.resolve() == out.resolve())
+
+
+def _without_cells(reference: Path, labelling: Labelling, *, by_name: bool) -> Atlas:
+    if labelling.is_given:
+        raise ValueError(f"{reference} names its own cell types; leave out --label-key, --labels and --celltypist.")
+    return datasets.atlas(str(reference)) if by_name else Atlas.from_profiles(reference)
+
+
+def atlas_of(
+    path: Path,
+    read: Callable[[Path], MuData],
+    labelling: Labelling,
+    options: dict[str, Any],
+    *,
+    by_name: bool,
+    alone: bool = False,
+) -> Atlas:
+    """Unless the atlas is made `alone`, the `batch_key` of the `options` may be a column of the query only."""
+    if by_name or _is_table(path):
+        return _without_cells(path, labelling, by_name=by_name)
+    mdata = read(result_file(path) or path)
+    if not labelling.is_given and "wigw" in mdata.uns and (path.is_dir() or not has_labelled_rna(mdata)):
+        return _atlas_of_result(mdata, options["random_state"])
+    keys, rna = labelling.apply(mdata, path, or_atac=True), find_modality(mdata, "rna")
+    labelled = mdata[rna or str(find_modality(mdata, "atac"))]
+    # With genes or geometry as the only evidence, the reference's own peaks have no part to play.
+    cells = labelled if options.get("prior", "auto") in ("genes", None) else mdata
+    batch_key = options["batch_key"] if options["batch_key"] in labelled.obs or alone else None
+    return Atlas.fit(cells, keys, batch_key=batch_key, use_rep=options["use_rep"], random_state=options["random_state"])
+
+
+def result_file(path: Path) -> Path | None:
+    return path / RESULT_FILE if (path / RESULT_FILE).is_file() else None
+
+
+def _atlas_of_result(mdata: MuData, seed: int) -> Atlas:
+    """Of its believed cells, which include the corrected ones. The cell types keep their colours.
+
+    Its novel cells come along under that name. Without them, their kind would take a relative's label next time.
+    """
+    stored = StoredResult.of(mdata, "wigw")
+    cells, labels = stored.query, stored.labels.astype(object).where(stored.confidence >= 0.5)
+    if labels.nunique() < 2:
+        raise ValueError("The earlier result believes fewer than two cell types; correct its labels first.")
+    if (novel := stored.novelty > NOVEL).sum() >= FEWEST_CELLS:
+        labels = labels.mask(novel, NOVEL_LABEL)
+    names = stored.labels.cat.categories.union([NOVEL_LABEL], sort=False)
+    cells.obs[DEFAULT_LABEL_KEY] = pd.Categorical(labels, names)
+    cells.uns[f"{DEFAULT_LABEL_KEY}_colors"] = kept_colors(stored, names)
+    batch_key = stored.record["settings"].get("batch_key")
+    return Atlas.fit(cells, batch_key=batch_key if batch_key in cells.obs else None, random_state=seed)
