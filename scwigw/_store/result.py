@@ -100,9 +100,10 @@ def global_columns(data: MuData, target: str, entries: list[Entry]) -> list[Entr
     copies: list[Entry] = []
     for _, slot, name, value in entries if data.obs_names.is_unique else ():
         if slot == "obs" and value is not None:
-            copies.append(
-                (data, slot, f"{target}:{name}", pd.Series(value, data.mod[target].obs_names).reindex(data.obs_names))
-            )
+            column = pd.Series(value, data.mod[target].obs_names)
+            # Plain booleans would become objects beside the other cells' gaps, which cannot be saved.
+            column = column.astype("boolean") if column.dtype == bool else column
+            copies.append((data, slot, f"{target}:{name}", column.reindex(data.obs_names)))
         elif slot in ("obs", "uns"):
             copies.append((data, slot, f"{target}:{name}", value))
     return copies

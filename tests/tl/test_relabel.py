@@ -145,6 +145,7 @@ def test_the_querys_own_embedding_keeps_a_type_that_the_reference_lacks(lacking)
     assert KNeighborsClassifier().fit(points[::2], truth[::2]).score(points[1::2], truth[1::2]) > 0.9
 
 
+@pytest.mark.filterwarnings("ignore:The argument use_rep is deprecated")  # older scanpy has no other
 def test_the_manuals_recipes_run(lacking, request):
     """From scanpy's clusters to labels, and from the composition to a test between conditions."""
     text = (request.config.rootpath / "docs/correcting.md").read_text(encoding="utf-8")
