@@ -73,9 +73,14 @@ def label_palette(stored: StoredResult) -> dict[str, Any]:
     return palette(stored.labels.cat.categories, stored.colors)
 
 
+def as_hex(colors: dict[str, Any]) -> dict[str, str]:
+    """Stored colours are the user's text, and must not reach the page as they are."""
+    return {name: to_hex(color if is_color_like(color) else GREY) for name, color in colors.items()}
+
+
 def kept_colors(stored: StoredResult, names: Iterable[str]) -> np.ndarray:
     """For a new list of labels: each old one keeps its colour, and the others get those furthest from any in use."""
-    colors = {name: to_hex(color if is_color_like(color) else GREY) for name, color in label_palette(stored).items()}
+    colors = as_hex(label_palette(stored))
     choices = colormaps["turbo"](np.linspace(0, 1, 60))[:, :3] * np.resize([1, 0.7], (60, 1))
     for name in (name for name in names if name not in colors):
         used = to_rgba_array([GREY, *colors.values()])[:, :3]

@@ -10,8 +10,7 @@ from sklearn.neighbors import KNeighborsClassifier
 import scwigw
 from scwigw import get, pl, tl
 from scwigw._store import StoredResult
-from scwigw.pl._canvas import label_palette
-from scwigw.pl._report.colors import as_hex
+from scwigw.pl._canvas import as_hex, label_palette
 
 from ..helpers import joined, renamed, snapshot
 

@@ -1,22 +1,14 @@
 """Colours as a page spells them."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import is_color_like, to_hex
-
-from .._canvas import GREY
+from matplotlib.colors import to_hex
 
 #: Of novel cells and doublets, where the colour is the label.
 NOVEL_COLOR, DOUBLET_COLOR = "#c4c7cc", "#20242b"
 _STEPS = 16
-
-
-def as_hex(colors: dict[str, Any]) -> dict[str, str]:
-    """Stored colours are the user's text, and must not reach the page as they are."""
-    return {name: to_hex(color if is_color_like(color) else GREY) for name, color in colors.items()}
 
 
 def ramp(name: str, start: float = 0) -> np.ndarray:

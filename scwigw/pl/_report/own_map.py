@@ -11,8 +11,8 @@ from ..._evidence import NOVEL
 from ..._inputs import as_labels
 from ..._numerics import lengths, place_among, sample_of_each, tsne
 from ..._store import StoredResult
-from .._canvas import GREY, label_palette, palette
-from .colors import DOUBLET_COLOR, NOVEL_COLOR, as_hex, ramp, shades
+from .._canvas import GREY, as_hex, label_palette, palette
+from .colors import DOUBLET_COLOR, NOVEL_COLOR, ramp, shades
 
 _SIDE, _MOST_CELLS = 1000, 5000
 # t-SNE lays out this many cells, and the others land among their nearest few. All of them would take ten seconds.

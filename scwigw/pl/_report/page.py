@@ -19,10 +19,10 @@ from ..._evidence import NOVEL
 from ..._inputs import as_labels, atomic
 from ..._review import organ_in_words
 from ..._store import SCORE_NAMES, StoredResult
-from .._canvas import label_palette, text_width
+from .._canvas import as_hex, label_palette, text_width
 from .._qc import qc
 from .._scores import confusion
-from .colors import NOVEL_COLOR, as_hex
+from .colors import NOVEL_COLOR
 from .evidence import dot_plot, groups
 from .methods import methods
 from .own_map import own_map
