@@ -101,14 +101,14 @@ def take_inputs(
     return Inputs(query, rna, annotation, mode, rna.adata.var, atlas)
 
 
-def lone_query(data: object, source: str | None, target: str) -> str | None:
-    """The name of the query, if the object has its peaks and no RNA to label them from."""
+def lone_query(data: object, source: str | None, target: str) -> bool:
+    """Whether the object has the query's peaks, and no RNA to label them from."""
     if isinstance(data, AnnData):
-        return target if not holds_both_modalities(data) and holds_regions(data.var) else None
+        return not holds_both_modalities(data) and holds_regions(data.var)
     if not isinstance(data, MuData) or source not in (None, "rna") or (source and find_modality(data, source)):
-        return None
+        return False
     name = find_modality(data, target)
-    return name if name and holds_regions(data.mod[name].var) else None
+    return name is not None and holds_regions(data.mod[name].var)
 
 
 def _modality_names(data: AnnData | MuData, source: str | None, target: str, *, with_atlas: bool) -> tuple[Any, str]:
