@@ -9,7 +9,7 @@ from .._numerics import one_hot
 from .evidence import NOVEL, Evidence, beats_shuffling
 from .genes import GeneData, label_by_genes
 from .geometry import geometry_evidence
-from .pairs import Pairs, combine, pair_evidence
+from .pairs import Pairs, combine, moved_onto, pair_evidence
 
 #: The most confidence that evidence no better than noise can give.
 FEEBLE_TRUST = 0.45
@@ -39,6 +39,9 @@ def weigh_evidence(
     if scaled is not None and _are_shuffled(scaled, for_pairs):
         feeble.append("pairs")
         pairs = scaled = None
+    foreign = given is not None and given.rows is None
+    if scaled is not None and foreign:
+        scaled = moved_onto(scaled, query.scaled[query.sample])
     if genes is not None:
         paired = None if scaled is None else scaled.query
         evidence = label_by_genes(reference, query, clusters, genes, paired)
@@ -54,7 +57,7 @@ def weigh_evidence(
         if feeble and pairs is None:
             evidence = replace(evidence, trust=FEEBLE_TRUST * evidence.trust, ambiguity=None)
     if scaled is not None and given is not None:
-        evidence = combine(pair_evidence(reference, query, scaled, for_pairs), evidence, query, scaled)
+        evidence = combine(pair_evidence(reference, query, scaled, for_pairs), evidence, query, scaled, foreign=foreign)
         evidence = _with_known_cells(evidence, given)
     assert evidence is not None
     return replace(evidence, feeble=tuple(feeble))

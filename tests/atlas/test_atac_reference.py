@@ -6,6 +6,7 @@ import pytest
 from benchmarks.cases import MATURE
 from benchmarks.trials import real_trial
 from scwigw import Atlas, tl
+from scwigw._evidence.pairs import Pairs, moved_onto
 
 from ..helpers import accuracy
 
@@ -14,6 +15,17 @@ from ..helpers import accuracy
 def donors(real_data):
     cells = real_trial("marrow", "blood", 0).only(*MATURE).query
     return [cells[cells.obs["donor"] == donor].copy() for donor in cells.obs["donor"].unique()]
+
+
+def test_foreign_pairs_follow_what_all_types_share_and_not_a_sorted_sample():
+    rng, types = np.random.default_rng(0), np.arange(600) % 3
+    pairs, shift = np.eye(5)[types] + rng.normal(0, 0.1, (600, 5)), np.array([0.2, 0, 0, 0.3, 0])
+
+    def move(cells):
+        return (moved_onto(Pairs(pairs, pairs, types), cells).query - pairs)[0]
+
+    assert move(pairs + shift) == pytest.approx(shift, abs=0.03)
+    assert move(pairs[types == 0] + shift) == pytest.approx(0, abs=0.03)
 
 
 def moved(cells, by):
@@ -29,6 +41,16 @@ def test_one_donor_labels_another_with_other_peaks_and_no_genes(donors, tmp_path
     query = tl.align(moved(donors[1], 60), atlas=atlas, genes="hg19", copy=True)
     assert accuracy(query) > 0.8
     assert "ATAC cells in 5 cell types" in repr(atlas)
+
+
+def test_a_difference_between_the_experiments_does_not_move_the_borders(donors):
+    """The peaks of the second donor are thinned, each to its own degree: a simulated batch effect."""
+    query, rng = donors[1].copy(), np.random.default_rng(0)
+    query.X.data = rng.binomial(query.X.data.astype(int), rng.uniform(0.2, 1, query.n_vars)[query.X.indices])
+    query.X.eliminate_zeros()
+    tl.align(query, atlas=Atlas.fit(donors[0]))
+    assert accuracy(query) > 0.83
+    assert (query.obs["wigw_novelty"] > 0.5).mean() < 0.03
 
 
 def test_a_type_that_it_lacks_is_novel(donors):

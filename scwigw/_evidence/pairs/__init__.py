@@ -1,4 +1,4 @@
 """Evidence from paired cells."""
 
-from .mixture import Pairs, pair_evidence
+from .mixture import Pairs, moved_onto, pair_evidence
 from .stacking import combine

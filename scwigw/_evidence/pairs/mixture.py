@@ -12,6 +12,7 @@ from ..._numerics import (
     cosines,
     find_landmarks,
     gaussian_logits,
+    group_means,
     in_chunks,
     lengths,
     one_hot,
@@ -65,6 +66,23 @@ def regress(inputs: np.ndarray, outputs: np.ndarray, at: np.ndarray) -> np.ndarr
     centred = inputs - input_mean
     gram = centred.T @ centred + _RIDGE * np.eye(inputs.shape[1])
     return output_mean + (at - input_mean) @ np.linalg.solve(gram, centred.T @ (outputs - output_mean))
+
+
+def moved_onto(pairs: Pairs, cells: np.ndarray) -> Pairs:
+    """Pairs of another experiment, moved by the median difference between the `cells` and the means of their types.
+
+    All types move together, so a type that only the query has stays apart. Cells of little variety, such as a sorted
+    sample, cannot tell the experiment's difference from their own, and hardly move the pairs.
+    """
+    types = np.unique(pairs.cell_types, return_inverse=True)[1]
+    means = group_means(pairs.query, np.ones(len(types)), types)
+    covariance = np.cov(pairs.query - means[types], rowvar=False) + np.eye(cells.shape[1]) / len(types)
+    shift = np.zeros(cells.shape[1])
+    for _ in range(_STEPS):
+        expected = softmax(gaussian_logits(cells - shift, means, covariance)) @ means
+        variety = min(expected.var(axis=0).sum() / (means[types].var(axis=0).sum() + 1e-12), 1)
+        shift = variety**2 * np.median(cells - expected, axis=0)
+    return pairs._replace(query=pairs.query + shift)
 
 
 def pair_evidence(reference: ReferenceCells, query: QueryCells, pairs: Pairs, rng: np.random.Generator) -> Evidence:

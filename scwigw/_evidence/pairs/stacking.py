@@ -14,13 +14,16 @@ from .mixture import MOST_UNPAIRED, UNPAIRED_PAIRS, Pairs
 # Of the logistic regression: more keeps it near the mixture, less lets plentiful pairs redraw the borders.
 _PENALTY = 0.1
 _LEAST_PROBABILITY = 1e-4
+# Held-out pairs do not show how another experiment differs. Between real donors, log odds are this much too large.
+_TOO_SURE_ELSEWHERE = 0.25
 
 
-def combine(by_pairs: Evidence, other: Evidence | None, query: QueryCells, pairs: Pairs) -> Evidence:
+def combine(by_pairs: Evidence, other: Evidence | None, query: QueryCells, pairs: Pairs, *, foreign: bool) -> Evidence:
     """log p(type) = a log p_pairs + b log p_other + <w_type, y> + c_type: a logistic regression on top of both.
 
     Both kinds are first weighed on pairs that they have not seen, which gives a and b, and soft labels for the unpaired
     cells. The regression learns from those and from the pairs, so few pairs change little and many decide.
+    `foreign` pairs are of another experiment than the query.
     """
     y, sample = query.scaled, query.sample
     kinds, n_types = [by_pairs] if other is None else [by_pairs, other], by_pairs.probabilities.shape[1]
@@ -38,14 +41,15 @@ def combine(by_pairs: Evidence, other: Evidence | None, query: QueryCells, pairs
     worth = UNPAIRED_PAIRS * (1 + 3 * weights[1:].sum())
     counts = np.concatenate([relevance, np.full(len(some), worth / len(some))])
     fitted = _fit_regression(np.vstack([pairs.query, y[some]]), offsets, targets, counts)
+    share = 1.0 if other is None else float(weights[0] / (weights.sum() + 1e-9))
+    temperature = 1 + foreign * share * _TOO_SURE_ELSEWHERE
 
     def call(span: slice) -> np.ndarray:
         offset = np.stack([_logs(kind.probabilities[span]) for kind in kinds], axis=-1) @ weights
-        return softmax(offset + y[span] @ fitted[1:] + fitted[0])
+        return softmax((offset + y[span] @ fitted[1:] + fitted[0]) / temperature)
 
     if other is None:
         return replace(by_pairs, probabilities=in_chunks(call, len(y)))
-    share = float(weights[0] / (weights.sum() + 1e-9))
     novelty, positions, trust = (
         share * getattr(by_pairs, field) + (1 - share) * getattr(other, field)
         for field in ("novelty", "positions", "trust")
