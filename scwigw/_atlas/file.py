@@ -11,8 +11,7 @@ import pandas as pd
 from anndata.io import read_elem, write_elem
 
 from .._embed import Embedder, GivenEmbedding, Projection
-from .._inputs import atomic
-from .._store import open_hdf5
+from .._files import atomic, new_hdf5, open_hdf5
 from .migration import cells_of_format_1
 from .reference import Anatomy, LabelledCells, PairedCells, Reference
 
@@ -23,7 +22,7 @@ _NAMES_ON_DISK = {"cell_types": "groups", "type_names": "classes", "paired": "ta
 def write_atlas(reference: Reference, path: str | PathLike[str]) -> None:
     content = _encoded(replace(reference, levels=pd.DataFrame()))
     content["levels"] = {"keys": reference.levels.columns.to_numpy(object), "names": reference.levels.to_numpy(object)}
-    with atomic(path) as draft, h5py.File(draft, "w") as file:
+    with atomic(path) as draft, new_hdf5(draft) as file:
         file.attrs.update({"format": FORMAT, "format_version": FORMAT_VERSION})
         write_elem(file, "atlas", content)
 

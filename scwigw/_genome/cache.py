@@ -11,7 +11,7 @@ from zipfile import BadZipFile
 import numpy as np
 import pandas as pd
 
-from .._inputs import atomic, cache_folder
+from .._files import atomic, cache_folder
 
 # A smaller file is parsed as fast as its copy is read.
 _SMALLEST_KEPT = 2_000_000

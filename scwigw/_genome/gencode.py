@@ -4,7 +4,7 @@ import os
 import re
 from pathlib import Path
 
-from .._inputs import FETCH_AHEAD, download
+from .._files import FETCH_AHEAD, download
 
 _URL = "https://ftp.ebi.ac.uk/pub/databases/gencode"
 #: The last release on mm10, and elsewhere those of Cell Ranger's 2024 references.

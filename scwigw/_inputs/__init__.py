@@ -6,7 +6,6 @@ Other packages may use what is imported here, and nothing else.
 from .batches import joined_cells, read_batches, reference_batches
 from .copies import copied, is_on_disk
 from .counts import Counts, NoCountsError, find_counts
-from .downloads import FETCH_AHEAD, cache_folder, download
 from .labels import (
     DEFAULT_LABEL_KEY,
     MOST_TYPES,
@@ -31,7 +30,7 @@ from .modalities import (
     require_column,
     require_modality,
 )
-from .options import as_path, check_choice, check_key
+from .options import check_choice, check_key
 from .profiles import FEWEST_GENES, holds_profiles, per_10k_profiles, profiles_in, read_profiles
 from .tables import (
     FRAGMENTS,
@@ -44,4 +43,3 @@ from .tables import (
     whole_numbers,
     with_header,
 )
-from .writing import atomic

@@ -1,19 +1,11 @@
 """Checks of plain arguments, made before any data is touched."""
 
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 
 def check_choice(name: str, value: Any, allowed: tuple[str | None, ...]) -> None:
     if not (value is None or isinstance(value, str)) or value not in allowed:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
-
-
-def as_path(path: object, argument: str = "path") -> Path:
-    if not isinstance(path, str | PathLike):
-        raise TypeError(f"`{argument}` must be the name of one file or folder; got a {type(path).__name__}.")
-    return Path(path)
 
 
 def check_key(name: str, key: str) -> None:

@@ -244,7 +244,7 @@ def _embeddings(choices: list[str] | None) -> dict[str, str] | None:
 
 def _say(kind: str, message: object) -> None:
     """One line, with the Python arguments that have a flag spelled as that flag."""
-    flags = r"`(label_key|genes|use_rep|min_confidence|atlas|batch_key|groupby)`"
+    flags = r"`(label_key|genes|use_rep|min_confidence|atlas|batch_key|groupby|force)`"
     text = re.sub(flags, lambda name: "--" + name[1].replace("_", "-"), " ".join(str(message).split()))
     text = re.sub(r'\b(prior|mode)="?(\w+)"?', lambda choice: f"--{choice[1]} {choice[2].lower()}", text)
     print(f"{kind}: {text}", file=sys.stderr)

@@ -8,8 +8,9 @@ from mudata import MuData
 
 from .. import datasets, tl
 from .._evidence import NOVEL
+from .._files import cache_folder
 from .._genome import BUILDS, genome_build, read_genes
-from .._inputs import FEWEST_CELLS, cache_folder
+from .._inputs import FEWEST_CELLS
 from .._messages import listed, log
 from .._store import StoredResult
 

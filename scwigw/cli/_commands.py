@@ -1,12 +1,11 @@
 """Files in, files out."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryFile
 from typing import Any
 
-import h5py
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -14,6 +13,7 @@ from mudata import MuData
 
 from .. import datasets, io, pp, tl
 from .._atlas import Atlas
+from .._files import check_writable
 from .._genome import fetch_gencode, genome_build, holds_both_modalities, holds_regions, modality_masks, read_genes
 from .._inputs import find_modality, multimodal
 from .._messages import log
@@ -28,9 +28,9 @@ from ..io import (
 )
 from ._atlases import suggest_if_cached
 from ._labelling import Labelling
-from ._outputs import Outputs, check_writable
+from ._outputs import Outputs
 from ._references import atlas_of, has_labelled_rna, is_name, result_file
-from ._samples import join_on_disk
+from ._samples import joined_on_disk
 
 #: Stores larger than this are read from disk in chunks.
 LAZY_BYTES = 1_000_000_000
@@ -71,7 +71,7 @@ def _query_of(mdata: MuData, path: Path) -> AnnData:
     return mdata[name]
 
 
-def _joined(paths: dict[str, Path], qc: bool, file: h5py.File) -> AnnData:
+def _joined(paths: dict[str, Path], qc: bool, stack: ExitStack) -> AnnData:
     """Fragments files among the samples are counted on one set of peaks."""
     fragments = {name: found for name, path in paths.items() if (found := fragments_in(path))}
     with opened_fragments(fragments) as counters:
@@ -79,7 +79,7 @@ def _joined(paths: dict[str, Path], qc: bool, file: h5py.File) -> AnnData:
             name: partial(_read_sample, counters.get(name, partial(_open, path, qc)), path, qc)
             for name, path in paths.items()
         }
-        study = join_on_disk(readers, "sample", file)
+        study = stack.enter_context(joined_on_disk(readers, "sample"))
     study.uns.update({"files": files_of_samples(fragments)} if fragments else {})
     return study
 
@@ -135,13 +135,13 @@ def align(
         fitted = atlas_of(reference, partial(_read, single="rna", qc=False), labelling, options, by_name=by_name)
     else:
         fitted = Atlas.load(atlas) if atlas else None
-    with TemporaryFile() as scratch, h5py.File(scratch, "w") as file:
+    with ExitStack() as stack:
         if len(paths) == 1:
             mdata = _read(paths[0], "atac" if fitted else "rna", qc)
             if _is_aggregated(_query_of(mdata, paths[0]).obs):
                 options["batch_key"] = options["batch_key"] or "sample"
         else:
-            mdata = multimodal({"atac": _joined(dict(zip(names, paths, strict=True)), qc, file)})
+            mdata = multimodal({"atac": _joined(dict(zip(names, paths, strict=True)), qc, stack)})
             options["batch_key"] = options["batch_key"] or "sample"
         if not (fitted or labelling.is_given or has_labelled_rna(mdata)):
             fitted = datasets.atlas(datasets.BODY)

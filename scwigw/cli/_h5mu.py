@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from anndata.abc import CSCDataset, CSRDataset
 from anndata.io import write_elem
-from mudata import MuData
+from mudata import MuData, write_h5mu
 
+from .._files import GuardedFile
 from .._inputs import as_labels, is_on_disk
 from .._numerics import spans
 
@@ -29,14 +30,14 @@ def write_all_but_counts(mdata: MuData, path: Path) -> dict[str, Any]:
                 counts[f"mod/{name}/{slot}/{key}"] = entries.pop(key)
         if adata.X is not None:
             counts[f"mod/{name}/X"], adata.X = adata.X, None
-    with anndata.settings.override(allow_write_nullable_strings=True):
-        mdata.write_h5mu(path)
+    with anndata.settings.override(allow_write_nullable_strings=True), GuardedFile(path, "w+") as file:
+        write_h5mu(file, mdata)
     return counts
 
 
 def write_counts(counts: dict[str, Any], path: Path) -> None:
     """Those on disk go across in pieces. HDF5's own copy would keep a compression that not every reader has."""
-    with h5py.File(path, "r+") as file:
+    with GuardedFile(path, "r+") as guarded, h5py.File(guarded, "r+") as file:
         for place, matrix in counts.items():
             file.pop(place, None)
             if isinstance(matrix, CSRDataset | CSCDataset):

@@ -1,10 +1,7 @@
 """The files of a run."""
 
-import os
-import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,7 +10,7 @@ import pandas as pd
 from mudata import MuData
 
 from .. import get
-from .._inputs import atomic
+from .._files import check_writable, drafts
 from .._messages import DoubtWarning, log
 from .._store import StoredResult
 from ..io import write_labels
@@ -22,28 +19,6 @@ from ._h5mu import write_all_but_counts, write_counts
 
 RESULT_FILE = "aligned.h5mu"
 _FILES = (RESULT_FILE, "labels.csv", "composition.csv", "report.html")
-
-
-def check_writable(paths: list[Path], force: bool) -> None:
-    for path in paths:
-        if path.is_dir():
-            raise IsADirectoryError(f"{path} is a folder; move it, or choose another --out.")
-        if path.exists() and not force:
-            raise FileExistsError(f"{path} is already there; pass --force to replace it, or choose another --out.")
-        if path.exists():
-            _check_not_held(path)
-        folder = next(parent for parent in path.absolute().parents if parent.exists())
-        if not (folder.is_dir() and os.access(folder, os.W_OK)):
-            raise PermissionError(f"{folder} is not a folder that can be written to; choose another --out.")
-
-
-def _check_not_held(path: Path) -> None:
-    """Windows would refuse to replace it only after all the work."""
-    try:
-        path.open("r+b").close()
-    except PermissionError:
-        if sys.platform == "win32":
-            raise PermissionError(f"{path} is open in another program; close it, or choose another --out.") from None
 
 
 @dataclass(frozen=True)
@@ -60,9 +35,8 @@ class Outputs:
         mdata.uns["wigw"]["inputs"] = {**mdata.uns["wigw"].get("inputs", {}), **inputs}
         stored = StoredResult.shown(mdata, "wigw")
         verdict, table = judge(stored), _label_table(StoredResult.of(mdata, "wigw"), spots)
-        self.folder.mkdir(parents=True, exist_ok=True)
-        with ExitStack() as stack:
-            aligned, labels, composition, report = (stack.enter_context(atomic(self.folder / name)) for name in _FILES)
+        with drafts(self.folder, force=self.force, remedy="choose another --out") as hidden:
+            aligned, labels, composition, report = (hidden / name for name in _FILES)
             counts = write_all_but_counts(mdata, aligned)
             with ThreadPoolExecutor(1) as beside:
                 writing = beside.submit(write_counts, counts, aligned)

@@ -1,7 +1,8 @@
 """Joining several inputs on disk, one in memory at a time."""
 
 import gc
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 
 import h5py
@@ -12,6 +13,7 @@ from anndata.abc import CSRDataset
 from anndata.io import sparse_dataset
 from scipy import sparse
 
+from .._files import temporary_hdf5
 from .._genome import joined_features
 from .._inputs import find_counts, joined_cells
 from .._numerics import in_parallel, spans
@@ -20,8 +22,17 @@ from .._numerics import in_parallel, spans
 _CHUNK, _ROWS = 2**19, 400
 
 
-def join_on_disk(readers: Mapping[str, Callable[[], AnnData]], label: str, file: h5py.File) -> AnnData:
-    """As `pp.concat`, with the counts in `file`. They are written once, and again only if the features differ."""
+@contextmanager
+def joined_on_disk(readers: Mapping[str, Callable[[], AnnData]], label: str) -> Iterator[AnnData]:
+    """As `pp.concat`, with the counts in a temporary file."""
+    with temporary_hdf5() as (file, check_written):
+        yield _joined(readers, label, file, check_written)
+
+
+def _joined(
+    readers: Mapping[str, Callable[[], AnnData]], label: str, file: h5py.File, check_written: Callable[[], None]
+) -> AnnData:
+    """The counts are written once, and again only if the features differ."""
     cells, store = {}, _Rows(file.create_group("X"))
 
     def set_aside(name: str) -> pd.DataFrame:
@@ -30,12 +41,15 @@ def join_on_disk(readers: Mapping[str, Callable[[], AnnData]], label: str, file:
         counts, cells[name] = find_counts(adata, name, maybe_log=False), adata.obs
         for block in counts.read():
             store.append(block)
+        check_written()
         return counts.var
 
     var, matches = joined_features(map(set_aside, readers), keep_alike=True)
     if matches is not None:
         store.rewrite(zip(map(len, cells.values()), matches, strict=True))
-    return AnnData(store.finished(len(var)), joined_cells(cells, label), var)
+    counts = store.finished(len(var))
+    check_written()
+    return AnnData(counts, joined_cells(cells, label), var)
 
 
 class _Rows:

@@ -11,7 +11,8 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from .._inputs import download, multimodal
+from .._files import download
+from .._inputs import multimodal
 
 _URL = "https://raw.githubusercontent.com"
 _BLOOD = "carissaynchen/SCMultiome-CNRS-workshop-R/99d4f936cf780cae2c95f578be7a65b60c547360/data"

@@ -14,8 +14,9 @@ import pandas as pd
 
 from .._atlas import OTHER_ORGAN, Anatomy, Reference, of_organ, of_states, read_atlas, write_atlas
 from .._cells import log_expression
+from .._files import cache_folder
 from .._genome import are_telling, describe, gene_keys
-from .._inputs import DEFAULT_LABEL_KEY, cache_folder
+from .._inputs import DEFAULT_LABEL_KEY
 from .._messages import listed, log, progress
 from .._numerics import one_hot
 from ._library import LIBRARY, catalogue, read_table

@@ -4,7 +4,7 @@ from os import PathLike
 
 from mudata import MuData
 
-from .._inputs import download
+from .._files import download
 from ..io import read_10x_arc
 
 _URL = "https://cf.10xgenomics.com/samples/cell-arc/1.0.0/pbmc_unsorted_10k"

@@ -15,10 +15,10 @@ from anndata import AnnData
 from anndata.io import read_elem, sparse_dataset
 from mudata import MuData
 
+from .._files import as_path, open_hdf5
 from .._fragments import check_the_end, holds_fragments
-from .._inputs import as_path, multimodal
+from .._inputs import multimodal
 from .._messages import listed
-from .._store import open_hdf5
 from ._fragments import read_fragments
 from ._frames import has_loose_factors, read_table
 from ._tenx import find_matrix, holds_a_matrix, read_cell_ranger

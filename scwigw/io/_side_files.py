@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._files import open_hdf5
 from .._inputs import column_named, plain, read_cells, read_lines, with_header
 from .._messages import log
-from .._store import open_hdf5
 from ._metrics import CELL_FLAGS, read_cell_list, read_metrics
 
 

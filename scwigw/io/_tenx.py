@@ -13,10 +13,10 @@ from mudata import MuData
 from scipy import sparse
 from scipy.io import mmread
 
+from .._files import open_hdf5
 from .._genome import modality_masks
 from .._inputs import multimodal, read_lines
 from .._messages import listed
-from .._store import open_hdf5
 from ._chunks import read_vector
 from ._foreign import refuse_foreign
 from ._side_files import SideFiles

@@ -10,7 +10,7 @@ import anndata
 import pytest
 
 import scwigw
-from scwigw._inputs import downloads
+from scwigw._files import downloads
 from scwigw.cli import main
 from scwigw.pp._annotate import _import_celltypist
 

@@ -16,7 +16,8 @@ from mudata import MuData
 from ... import get
 from ..._cells import DOUBLET
 from ..._evidence import NOVEL
-from ..._inputs import as_labels, atomic
+from ..._files import atomic
+from ..._inputs import as_labels
 from ..._review import organ_in_words
 from ..._store import SCORE_NAMES, StoredResult
 from .._canvas import as_hex, label_palette, text_width

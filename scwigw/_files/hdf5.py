@@ -1,0 +1,84 @@
+"""Opening HDF5 files."""
+
+import io
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import Any
+
+import h5py
+
+from .writing import room_in_temporary_folder
+
+
+def open_hdf5(path: Path) -> h5py.File:
+    import hdf5plugin  # noqa: F401  # it registers the zstd filter, with which SnapATAC2 saves
+
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if "truncated" in str(error):
+            raise ValueError(f"{path.name} is cut off; copy or fetch it again.") from None
+        raise ValueError(
+            f"{path.name} cannot be opened ({error}). Close it in other programs, or copy it again."
+        ) from None
+
+
+class GuardedFile(io.FileIO):
+    """A file for HDF5, which crashes the process if a write fails. So the failure is held back until it is closed."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest, end = memoryview(data).cast("B"), self.tell() + memoryview(data).nbytes
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        self.seek(end)
+        return memoryview(data).nbytes
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return size or 0
+
+    def check(self) -> None:
+        if self.failure:
+            raise self.failure
+
+    def __exit__(self, *details: Any) -> None:
+        super().__exit__(*details)
+        self.check()
+
+    def __fspath__(self) -> str:
+        """mudata opens its file a second time, by name."""
+        return os.fspath(self.name)
+
+
+@contextmanager
+def new_hdf5(path: Path) -> Iterator[h5py.File]:
+    with GuardedFile(path, "w+") as guarded, h5py.File(guarded, "w") as file:
+        yield file
+
+
+@contextmanager
+def temporary_hdf5() -> Iterator[tuple[h5py.File, Callable[[], None]]]:
+    """A file that leaves no trace, and the function that raises any failed write. Call it before reading back."""
+    with (
+        room_in_temporary_folder(),
+        TemporaryFile() as scratch,
+        GuardedFile(scratch.fileno(), "r+", closefd=False) as guarded,
+        h5py.File(guarded, "w") as file,
+    ):
+
+        def check() -> None:
+            file.flush()
+            guarded.check()
+
+        yield file, check

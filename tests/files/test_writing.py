@@ -1,0 +1,65 @@
+import subprocess
+import sys
+
+import pytest
+
+from scwigw._files import atomic, drafts
+
+KILLED = """
+import os, pathlib, sys
+from scwigw._files import drafts
+with drafts(pathlib.Path(sys.argv[1])) as hidden:
+    (hidden / "half.txt").write_text("half")
+    os._exit(9)
+"""
+FULL_DISK = """
+import resource, sys, scwigw.cli, scwigw.datasets
+data = scwigw.datasets.simulated_multiome(200, n_genes=300, n_peaks=900)
+data.write_h5mu("sample.h5mu")
+data["atac"].copy().write_h5ad("a.h5ad")
+data["atac"].copy().write_h5ad("b.h5ad")
+one, several = "sample.h5mu", "a.h5ad b.h5ad --reference sample.h5mu"
+for room, inputs in ((20_000, one), (400_000, one), (20_000, several)):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, 400_000))
+    try:
+        scwigw.cli.main(f"align {inputs} --prior genes --out new/result -q".split())
+    except SystemExit as stop:
+        assert stop.code == 1
+"""
+
+
+def names(folder):
+    return sorted(str(path.relative_to(folder)) for path in folder.rglob("*"))
+
+
+def test_a_killed_runs_drafts_go_with_the_next_and_a_living_ones_stay(tmp_path):
+    subprocess.run([sys.executable, "-c", KILLED, tmp_path], check=False)
+    assert len(names(tmp_path)) == 2
+    with atomic(tmp_path / "one.txt") as one, atomic(tmp_path / "two.txt") as two:
+        one.write_text("1")
+        two.write_text("2")
+    assert names(tmp_path) == ["one.txt", "two.txt"]
+
+
+def test_of_two_runs_into_one_folder_the_later_is_refused(tmp_path):
+    def run(text, meanwhile=None):
+        with drafts(tmp_path / "out", force=False) as hidden:
+            (hidden / "labels.csv").write_text(text)
+            if meanwhile:
+                run(meanwhile)
+
+    with pytest.raises(FileExistsError, match="already there"):
+        run("later", meanwhile="earlier")
+    assert [path.read_text() for path in (tmp_path / "out").iterdir()] == ["earlier"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="A limit on the size of files stands in for the full disk.")
+def test_a_full_disk_gets_one_line_that_names_the_folder(tmp_path, monkeypatch):
+    (temporary := tmp_path / "temporary").mkdir()
+    monkeypatch.setenv("TMPDIR", str(temporary))
+    done = subprocess.run([sys.executable, "-c", FULL_DISK], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    errors = [line.partition(" (")[0] for line in done.stderr.splitlines() if "room" in line]
+    assert errors == [f"Error: There is not enough room in {name}" for name in ("new/result", "new/result", temporary)]
+    assert "Traceback" not in done.stderr
+    assert names(tmp_path) == ["a.h5ad", "b.h5ad", "sample.h5mu", "temporary"]
