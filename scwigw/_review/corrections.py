@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._cells import DOUBLET
 from .._evidence import NOVEL
-from .._store import UNKNOWN, StoredResult, derived_name
+from .._store import UNKNOWN, StoredResult, derived_name, with_values
 from .doubts import doubts_after_corrections
 
 
@@ -26,7 +26,7 @@ def corrected_columns(stored: StoredResult, chosen: pd.Series) -> tuple[pd.DataF
         ids = pd.Series(np.asarray(record["terms"]["ids"], object), np.asarray(record["terms"]["names"], object))
         values[f"{key}_ontology_id"] = ids.reindex(labels).to_numpy()
     for name in table:
-        table[name] = _with_values(table[name], mine, values[name])
+        table[name] = with_values(table[name], mine, values[name])
 
     warnings = np.asarray(record.get("first_warnings", record["warnings"]), object)
     if not mine.any():
@@ -46,15 +46,3 @@ def _lineages(labels: np.ndarray, levels: pd.DataFrame) -> pd.DataFrame:
         rows = table.index.intersection(known.index)
         table.loc[rows, levels.columns[:depth]] = known.loc[rows, levels.columns[:depth]].to_numpy(object)
     return table.loc[labels]
-
-
-def _with_values(column: pd.Series, cells: np.ndarray, values: Any) -> pd.Series:
-    """New categories come last, so that the others keep their places and their colours."""
-    if not isinstance(column.dtype, pd.CategoricalDtype):
-        changed = column.to_numpy(copy=True)
-        changed[cells] = values
-        return pd.Series(changed, column.index)
-    changed = column.to_numpy(object, copy=True)
-    changed[cells] = values
-    names = pd.Index([*column.cat.categories, *pd.Series(changed[cells]).dropna().unique()], dtype=object).unique()
-    return pd.Series(pd.Categorical(changed, names), column.index)

@@ -62,6 +62,18 @@ def derived_name(key: str, source: object) -> str:
     return f"{key}_{source}".replace("/", "_")
 
 
+def with_values(column: pd.Series, cells: np.ndarray, values: Any) -> pd.Series:
+    """New categories come last, so that the others keep their places and their colours."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        changed = column.to_numpy(copy=True)
+        changed[cells] = values
+        return pd.Series(changed, column.index)
+    changed = column.to_numpy(object, copy=True)
+    changed[cells] = values
+    names = pd.Index([*column.cat.categories, *pd.Series(changed[cells]).dropna().unique()], dtype=object).unique()
+    return pd.Series(pd.Categorical(changed, names), column.index)
+
+
 def write_result(data: AnnData | MuData, key: str, result: Alignment) -> None:
     """Replace the result under `key`. If that is interrupted, what was there comes back."""
     record, labels = result.record, result.labels

@@ -14,7 +14,7 @@ from .._evidence import NOVEL
 from .._inputs import FRAGMENTS, IN_PEAKS, as_labels, column_named, find_column
 from .._numerics import one_hot
 from .record import ALIGN_TOGETHER, StoredRecord
-from .result import UNKNOWN, derived_name, global_columns, put
+from .result import UNKNOWN, derived_name, global_columns, put, with_values
 from .scoring import known_labels, label_scores, pair_scores
 
 
@@ -54,13 +54,10 @@ class StoredResult(StoredRecord):
         table, marked = self.query.obs[names].assign(**{f"{self.key}_label": self.labels}), self.is_marked
         first = self.record["first_columns"].loc[table.index[marked]] if marked.any() else pd.DataFrame()
         for name in table.columns.intersection(first.columns):
-            values = table[name].to_numpy(object, copy=True)
-            values[marked] = first[name].to_numpy(object)
-            if isinstance(first[name].dtype, pd.CategoricalDtype):
-                known = pd.Index([*first[name].cat.categories, *pd.Series(values).dropna().unique()], dtype=object)
-                table[name] = pd.Categorical(values, known.unique())
-            else:
-                table[name] = values.astype(first[name].dtype)
+            column = table[name]
+            if isinstance(kind := first[name].dtype, pd.CategoricalDtype):
+                column = with_values(pd.Series(None, column.index, kind), ~marked, column[~marked].to_numpy(object))
+            table[name] = with_values(column, marked, first[name].to_numpy())
         return table
 
     def replace_columns(self, columns: pd.DataFrame, colors: np.ndarray, fields: Mapping[str, Any]) -> None:
