@@ -1,5 +1,6 @@
 """One peak set from peaks that were called apart."""
 
+import warnings
 from collections.abc import Iterable, Iterator
 from itertools import chain, repeat
 
@@ -14,6 +15,7 @@ from .kinds import REGIONS, feature_kind, holds_regions
 
 # Peaks of one calling never overlap. Where more than this share do, several samples' peaks stand side by side.
 _OVERLAPPING = 0.1
+_RECOUNT = ", or have `scwigw export` count all peaks again from the fragments"
 
 
 def merge_peaks(peaks: pd.DataFrame) -> tuple[pd.DataFrame, sparse.csr_matrix]:
@@ -55,6 +57,8 @@ def joined_features(
 ) -> tuple[pd.DataFrame, Iterator[sparse.csr_matrix] | None]:
     """The `.var` of all samples, and for each sample the matrix that sums its features into those.
 
+    It warns of the features that some sample lacks, and marks the others as `in_all_samples`.
+
     Tiles that all samples share stay as they are, and need no matrices; with `keep_alike`, so do peaks. The tables are
     taken one at a time and not kept, since a sample's peak names can outweigh its results.
     """
@@ -65,7 +69,7 @@ def joined_features(
             if not table.index.equals(first.index):
                 return _joined(chain(repeat(first, alike), [table], rest))
             alike += 1
-        return first[[]], None
+        return first[[]].assign(in_all_samples=True), None
     return _joined(chain([first], rest))
 
 
@@ -84,6 +88,15 @@ def _joined(tables: Iterable[pd.DataFrame]) -> tuple[pd.DataFrame, Iterator[spar
         group = group.astype(np.int32)
         parts, groups = [joined], [*(group[each] for each in groups), group[len(group) - len(table) :]]
     var = _named_by_place(joined) if by_place == {True} else pd.DataFrame(index=joined["name"].to_numpy(object))
+    var["in_all_samples"] = sum(np.bincount(group, minlength=len(var)) > 0 for group in groups) == len(groups)
+    if not var["in_all_samples"].all():
+        kind, remedy = ("peaks", _RECOUNT) if by_place == {True} else ("features", "")
+        warnings.warn(
+            f"{1 - var['in_all_samples'].mean():.0%} of the joined {kind} are not in all samples. A sample has zeros "
+            "in those that it lacked, and these are no measurements. Compare the samples' counts only where "
+            f".var['in_all_samples'] is true{remedy}.",
+            stacklevel=4,
+        )
     return var, (sparse_one_hot(group, len(var)) for group in groups)
 
 

@@ -20,7 +20,6 @@ from .._messages import log
 from .._store import StoredResult
 from ..io import (
     check_readable,
-    files_of_samples,
     fragments_in,
     opened_fragments,
     read_corrections,
@@ -79,9 +78,7 @@ def _joined(paths: dict[str, Path], qc: bool, stack: ExitStack) -> AnnData:
             name: partial(_read_sample, counters.get(name, partial(_open, path, qc)), path, qc)
             for name, path in paths.items()
         }
-        study = stack.enter_context(joined_on_disk(readers, "sample"))
-    study.uns.update({"files": files_of_samples(fragments)} if fragments else {})
-    return study
+        return stack.enter_context(joined_on_disk(readers, "sample"))
 
 
 def _read_sample(read: Callable[[], AnnData | MuData], path: Path, qc: bool) -> AnnData:

@@ -3,7 +3,7 @@
 from ._barcodes import read_labels, write_labels
 from ._corrections import read_corrections
 from ._files import check_readable, fragments_in, read
-from ._fragments import files_of_samples, opened_fragments, read_fragments
+from ._fragments import opened_fragments, read_fragments
 from ._names import sample_names
 from ._tenx import read_10x_arc
 

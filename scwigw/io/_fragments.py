@@ -14,7 +14,7 @@ from scipy import sparse
 
 from .._fragments import Sample, call_cells, count_in_peaks, declared_reference, find_peaks, peak_names
 from .._genome import build_in, plain_chromosomes
-from .._inputs import FRAGMENTS, IN_PEAKS, joined_cells
+from .._inputs import FRAGMENTS, IN_PEAKS, fragments_key, joined_cells, joined_files, noted_files
 from .._messages import listed, log
 from ._lists import as_barcodes, as_peaks
 from ._names import sample_names
@@ -56,7 +56,8 @@ def read_fragments(
         return first
     obs = joined_cells({name: part.obs for name, part in parts.items()}, "sample")
     counts = sparse.vstack([part.X for part in parts.values()], format="csr")
-    return AnnData(counts, obs, first.var, uns={"files": files_of_samples(paths)})
+    uns = joined_files({name: noted_files(part) for name, part in parts.items()}, "sample")
+    return AnnData(counts, obs, first.var.assign(in_all_samples=True), uns)
 
 
 @contextmanager
@@ -72,10 +73,6 @@ def opened_fragments(
             _settle_cells(samples[name], given=listing is not None)
         peaks = _found_peaks(list(samples.values())) if samples and peaks is None else peaks
         yield {name: partial(_counted, sample, peaks) for name, sample in samples.items()}
-
-
-def files_of_samples(paths: Mapping[str, Path]) -> dict[str, str]:
-    return {f"fragments_{name}".replace("/", "_"): str(file.absolute()) for name, file in paths.items()}
 
 
 def _paths(path: Any) -> dict[str, Path]:
@@ -146,4 +143,4 @@ def _counted(sample: Sample, peaks: Any) -> AnnData:
     samples = (_beside(sample.path) or SideFiles(sample.path.parent, sample.path.name)).samples(obs.index)
     obs = obs if samples is None else obs.assign(sample=samples)
     var = peaks[[]].assign(genome=build) if (build := build_in(declared_reference(sample.path))) else peaks[[]]
-    return AnnData(counts, obs, var, uns={"files": {"fragments": str(sample.path.absolute())}})
+    return AnnData(counts, obs, var, uns={"files": {fragments_key(): str(sample.path.absolute())}})

@@ -24,6 +24,9 @@ class SideFiles:
         paths = (self.folder / f"{self.prefix}{name}{end}" for name in names for end in ("", ".gz"))
         return next((path for path in paths if path.is_file()), None)
 
+    def fragments(self) -> Path | None:
+        return self.find("atac_fragments.tsv", "fragments.tsv")
+
     def metrics(self, barcodes: pd.Index) -> pd.DataFrame:
         path = self.find("per_barcode_metrics.csv", "singlecell.csv")
         return read_metrics(path, barcodes) if path else pd.DataFrame(index=barcodes)

@@ -15,7 +15,7 @@ from scipy.io import mmread
 
 from .._files import open_hdf5
 from .._genome import modality_masks
-from .._inputs import multimodal, read_lines
+from .._inputs import fragments_key, multimodal, read_lines
 from .._messages import listed
 from ._chunks import read_vector
 from ._foreign import refuse_foreign
@@ -45,9 +45,10 @@ def read_10x_arc(path: str | PathLike[str]) -> MuData:
     """Read Cell Ranger ARC or ATAC output: the h5 file, the mtx folder or the `outs` folder.
 
     File names may carry a sample prefix. Where they lie beside the matrix, the barcode metrics
-    (`per_barcode_metrics.csv` or `singlecell.csv`) go to the ATAC `.obs`, and the peak annotation to its `.uns`.
-    Of a raw matrix, only the barcodes that those files call cells are kept. The samples of `cellranger aggr` go
-    to the ATAC `.obs["sample"]`, which can be the `batch_key` of :func:`scwigw.tl.align`.
+    (`per_barcode_metrics.csv` or `singlecell.csv`) go to the ATAC `.obs`, and the peak annotation and the path of
+    the fragments file to its `.uns`. Of a raw matrix, only the barcodes that those files call cells are kept. The
+    samples of `cellranger aggr` go to the ATAC `.obs["sample"]`, which can be the `batch_key` of
+    :func:`scwigw.tl.align`.
 
     Returns
     -------
@@ -90,6 +91,8 @@ def read_cell_ranger(path: Path) -> MuData:
         modalities["atac"].obs = metrics if samples is None else metrics.assign(sample=samples)
         if (annotation := side_files.peak_annotation()) is not None:
             modalities["atac"].uns["atac"] = {"peak_annotation": annotation}
+        if fragments := side_files.fragments():
+            modalities["atac"].uns["files"] = {fragments_key(): str(fragments)}
     return multimodal(modalities)
 
 

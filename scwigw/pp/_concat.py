@@ -7,14 +7,15 @@ from mudata import MuData
 from scipy import sparse
 
 from .._genome import joined_features
-from .._inputs import check_key, check_object, find_counts, joined_cells, require_modality
+from .._inputs import check_key, check_object, find_counts, joined_cells, joined_files, noted_files, require_modality
 
 
 def concat(samples: Mapping[str, AnnData | MuData], *, label: str = "sample") -> AnnData:
     """Join the ATAC cells of several samples on one set of peaks.
 
-    Overlapping peaks are merged, and their counts summed. A sample has zeros where it has no peak. Features without
-    coordinates, such as gene scores, are joined by name.
+    Overlapping peaks are merged, and their counts summed. Features without coordinates, such as gene scores, are joined
+    by name. A sample has zeros where it had no peak. Those are no measurements, and a warning says so;
+    :func:`scwigw.io.export` counts every peak again from the fragments.
 
     Parameters
     ----------
@@ -26,13 +27,14 @@ def concat(samples: Mapping[str, AnnData | MuData], *, label: str = "sample") ->
     Returns
     -------
     A new AnnData of counts, with the samples' `.obs` columns and each cell's own barcode in `.obs["barcode"]`. If
-    samples share barcodes, each of the `.obs_names` ends in `_` and its sample's name.
+    samples share barcodes, each of the `.obs_names` ends in `_` and its sample's name. `.var["in_all_samples"]` marks
+    the peaks that every sample had.
 
     Examples
     --------
     >>> import scwigw
     >>> atac = scwigw.datasets.simulated_multiome(100)["atac"]
-    >>> concat({"a": atac[:60, :3000], "b": atac[60:, 1000:]}).shape
+    >>> concat({"a": atac[:60], "b": atac[60:]}).shape
     (100, 4000)
     """
     if not isinstance(samples, Mapping) or not samples:
@@ -50,4 +52,5 @@ def concat(samples: Mapping[str, AnnData | MuData], *, label: str = "sample") ->
     if matches is not None:
         counts = [each.summed(match, var) for each, match in zip(counts, matches, strict=True)]
     blocks = [block for each in counts for block in each.read()]
-    return AnnData(sparse.vstack(blocks, format="csr"), obs, var)
+    uns = joined_files({name: noted_files(query) for name, query in queries.items()}, label)
+    return AnnData(sparse.vstack(blocks, format="csr"), obs, var, uns)

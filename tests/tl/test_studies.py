@@ -1,5 +1,7 @@
 """Several samples, label levels, and one picture."""
 
+import warnings
+
 import anndata
 import numpy as np
 import pandas as pd
@@ -54,6 +56,17 @@ def test_concat_merges_overlapping_peaks_and_keeps_every_count():
     assert study.to_df().T.to_dict("list") == {"AAAC-1_a": [1, 0, 2], "AAAC-1_b": [4, 8, 0]}
     assert list(study.var_names) == ["chr1:100-300", "chr1:300-400", "chrX:5-9"]
     assert study.obs.astype(str).to_dict("list") == {"sample": ["a", "b"], "barcode": ["AAAC-1"] * 2}
+
+
+def test_peaks_that_a_sample_lacked_are_marked_and_told_of_once():
+    one, two = one_cell(["chr1:0-100", "chr1:500-600"], [1, 2]), one_cell(["chr1:50-150"], [3])
+    one.uns["files"] = {"fragments": "one.tsv.gz"}
+    with pytest.warns(UserWarning, match="50% of the joined peaks .* zeros .* export") as told:
+        study = pp.concat({"a": one, "b": two})
+    assert (study.var["in_all_samples"].tolist(), len(told)) == ([True, False], 1)
+    assert study.uns["files"] == {"fragments_a": "one.tsv.gz"}
+    with warnings.catch_warnings(action="error"):
+        assert pp.concat({"a": one, "b": one}).var["in_all_samples"].all()
 
 
 def test_a_later_sample_can_bridge_the_peaks_of_earlier_ones():
