@@ -20,6 +20,7 @@ from .processes import Bench, told
 #: The work, what was measured, and whether its floor holds.
 Row = tuple[str, str, bool]
 _HEART, _SAMPLES = ORGANS["heart"], 8
+_REFERENCE = "--reference", "rna.h5ad", "--genes", "genes.gtf.gz"
 
 
 def write_study(folder: Path) -> None:
@@ -67,7 +68,7 @@ def _write_outs(folder: Path, cells: AnnData) -> None:
 def commands(bench: Bench, baseline: Path | None) -> Iterator[Row]:
     if not (bench.scratch / "genes.gtf.gz").exists():
         write_study(bench.scratch)
-    options = "--reference", "rna.h5ad", "--genes", "genes.gtf.gz", "--out", "out", "--force", "--quiet"
+    options = *_REFERENCE, "--out", "out", "--force", "--quiet"
     samples = [f"sample{number}.h5ad" for number in range(_SAMPLES)]
     for root in filter(None, (Path(__file__).parents[1], baseline)):  # warms the caches
         bench.job("command", "align", samples[0], *options, root=root)
@@ -86,7 +87,7 @@ def relabel(bench: Bench, _: Path | None) -> Iterator[Row]:
     if not (bench.scratch / "genes.gtf.gz").exists():
         write_study(bench.scratch)
     (bench.scratch / "names.csv").write_text("group,label\n3,Mine\n", encoding="utf-8")
-    aligning = "align", "outs", "--reference", "rna.h5ad", "--genes", "genes.gtf.gz", "--out", "out", "--force"
+    aligning = "align", "outs", *_REFERENCE, "--out", "out", "--force"
     # The first round warms the caches.
     *_warming, first, second = (
         bench.job("command", *words, "--quiet") for words in (aligning, ("relabel", "out", "names.csv")) * 2
@@ -95,12 +96,28 @@ def relabel(bench: Bench, _: Path | None) -> Iterator[Row]:
     yield "`scwigw relabel` of that folder's result", f"{told(second, 'whole')}; {ratio:.2f} of its align", ratio < 0.5
 
 
-def fragments(bench: Bench, _: Path | None) -> Iterator[Row]:
-    path, truth = bench.scratch / "fragments.tsv.gz", bench.scratch / "cells.h5ad"
-    if not truth.exists():
+def _fragments_file(bench: Bench, copies: int = 1) -> Path:
+    """Of 2,500 cells, or so many `copies` of them. Their true counts go to cells.h5ad."""
+    if not (path := bench.scratch / f"copies-{copies}.tsv.gz").exists():
         cells = _HEART.query(0)[0]
-        cells.obs_names = write_fragments(path, cells, 0)
-        cells.write_h5ad(truth)
+        cells.obs_names = write_fragments(draft := path.with_suffix(".part"), cells, 0, copies=copies)
+        if copies == 1:
+            cells.write_h5ad(bench.scratch / "cells.h5ad")
+        draft.replace(path)
+    return path
+
+
+def _labelled(bench: Bench, copies: int) -> Path:
+    """The result of that file."""
+    if not (bench.scratch / "genes.gtf.gz").exists():
+        write_study(bench.scratch)
+    if not (result := bench.scratch / f"labelled-{copies}").exists():
+        bench.job("command", "align", _fragments_file(bench, copies), *_REFERENCE, "--out", result, "--quiet")
+    return result
+
+
+def fragments(bench: Bench, _: Path | None) -> Iterator[Row]:
+    path, truth = _fragments_file(bench), bench.scratch / "cells.h5ad"
     cells = read_h5ad(truth, backed="r")
     for name, names in (("peaks.txt", cells.var_names), ("cells.txt", cells.obs_names)):
         (bench.scratch / name).write_text("\n".join(names), encoding="utf-8")
@@ -120,13 +137,23 @@ def fragments(bench: Bench, _: Path | None) -> Iterator[Row]:
 
 
 def many_fragments(bench: Bench, _: Path | None) -> Iterator[Row]:
-    runs = []
-    for copies in (1, 10):
-        if not (path := bench.scratch / f"copies-{copies}.tsv.gz").exists():
-            write_fragments(path, _HEART.query(0)[0], 0, copies=copies)
-        runs.append(bench.job("fragments", path, "found"))
+    runs = [bench.job("fragments", _fragments_file(bench, copies), "found") for copies in (1, 10)]
     ratio = runs[1]["seconds"] / runs[0]["seconds"]
     yield "ten times the fragments", f"{told(runs[1])}; {ratio:.1f} times as long", ratio <= 11 and runs[1]["gib"] < 3
+
+
+def export(bench: Bench, _: Path | None) -> Iterator[Row]:
+    """Ours is the whole command, with its peaks, counts and picture. SnapATAC2 writes fragments and tracks alone."""
+    options = "--out", "types", "--force", "--quiet"
+    _warming, one, ten = (bench.job("command", "export", _labelled(bench, copies), *options) for copies in (1, 1, 10))
+    yield "`scwigw export`", told(one, "whole"), one["gib"] < 1.5
+    ratio = ten["whole"] / one["whole"]
+    figure = f"{told(ten, 'whole')}; {ratio:.1f} times as long"
+    yield "`scwigw export`, ten times the fragments", figure, ratio <= 12 and ten["gib"] < 3
+    if bench.environments:
+        theirs = bench.job("export", _fragments_file(bench), _labelled(bench, 1) / "labels.csv", tool="snapatac2")
+        ratio = theirs["whole"] / one["whole"]
+        yield "fragments and tracks, SnapATAC2", f"{told(theirs, 'whole')}; we are {ratio:.1f} times faster", ratio >= 5
 
 
 def barcode_table(bench: Bench, _: Path | None) -> Iterator[Row]:
@@ -135,7 +162,7 @@ def barcode_table(bench: Bench, _: Path | None) -> Iterator[Row]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (commands, relabel, barcode_table, fragments, many_fragments)}
+    parts = {part.__name__: part for part in (commands, relabel, barcode_table, fragments, many_fragments, export)}
     arguments = parser(__doc__)
     arguments.add_argument("--baseline", type=Path, help="a checkout of release 0.2.0, which the floors refer to")
     arguments.add_argument("--environments", type=Path, help="the folder given to rivals/environments.sh")

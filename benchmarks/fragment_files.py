@@ -5,20 +5,9 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 from anndata import AnnData
-from isal import igzip
 from pyarrow import csv
 
-_BLOCK = 60_000
-
-
-def bgzip(text: bytes) -> bytes:
-    """Gzip members that state their size, as the SAM specification describes. No text gives the closing member."""
-    members = []
-    for start in range(0, len(text) or 1, _BLOCK):
-        body = igzip.compress(text[start : start + _BLOCK], 1)[10:] if text else b"\x03" + bytes(9)
-        extra = b"BC\x02\0" + (len(body) + 17).to_bytes(2, "little")
-        members += [b"\x1f\x8b\x08\x04", bytes(5), b"\xff\x06\0", extra, body]
-    return b"".join(members)
+from scwigw._fragments import BGZF_END, bgzf_blocks
 
 
 def write_fragments(path: Path, cells: AnnData, seed: int, *, empty: int = 100, copies: int = 1) -> np.ndarray:
@@ -33,7 +22,7 @@ def write_fragments(path: Path, cells: AnnData, seed: int, *, empty: int = 100, 
     peaks = cells.var_names.str.extract(r"(?P<chrom>.+):(?P<start>\d+)-(?P<end>\d+)")
     peaks["middle"] = (peaks["start"].astype(int) + peaks["end"].astype(int)) // 2
     with path.open("wb") as file:
-        file.write(bgzip(b"# simulated\n"))
+        file.write(bgzf_blocks(b"# simulated\n"))
         for chromosome, own in peaks.groupby("chrom"):
             inside = counts[:, own.index].tocoo()
             droplets = rng.integers(cells.n_obs, n_barcodes, size=8 * empty * cells.n_obs * len(own) // len(peaks))
@@ -47,6 +36,6 @@ def write_fragments(path: Path, cells: AnnData, seed: int, *, empty: int = 100, 
             columns = pa.repeat(chromosome, len(order)), starts[order], (starts + lengths)[order], barcodes.take(owners)
             text, table = pa.BufferOutputStream(), pa.table([*columns, 1 + order % 3], list("abcde"))
             csv.write_csv(table, text, csv.WriteOptions(include_header=False, delimiter="\t", quoting_style="none"))
-            file.write(bgzip(text.getvalue().to_pybytes()))
-        file.write(bgzip(b""))
+            file.write(bgzf_blocks(text.getvalue().to_pybytes()))
+        file.write(BGZF_END)
     return barcodes[: cells.n_obs].to_numpy(zero_copy_only=False)

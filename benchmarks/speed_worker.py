@@ -121,6 +121,24 @@ def fragments(path: str, way: str) -> dict[str, float]:
     return measured(lambda: read_fragments(path, *map(listed, ("peaks", "cells") if way == "given" else ())))
 
 
+def export(path: str, labels: str) -> dict[str, float]:
+    """SnapATAC2's way to a fragments file and a track for each label."""
+    import pandas as pd
+    import snapatac2 as snap
+
+    believed = pd.read_csv(labels, index_col="barcode").query("confidence >= 0.5")["label"]
+
+    def run() -> None:
+        cells = snap.pp.import_fragments(path, snap.genome.hg38.chrom_sizes, **options)
+        cells.obs["label"] = believed.str.replace(r"\W+", "_", regex=True)
+        snap.ex.export_fragments(cells, groupby="label", suffix=".bed.gz", out_dir=folder)
+        snap.ex.export_coverage(cells, groupby="label", suffix=".bw", out_dir=folder)
+
+    options = {"sorted_by_barcode": False, "whitelist": list(believed.index)}
+    with tempfile.TemporaryDirectory(dir=".") as folder:
+        return measured(run)
+
+
 def table(path: str, tool: str) -> dict[str, float]:
     import pandas as pd
 
@@ -134,5 +152,5 @@ def table(path: str, tool: str) -> dict[str, float]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    jobs = {job.__name__: job for job in (align, stream, command, embed, fragments, table)}
+    jobs = {job.__name__: job for job in (align, stream, command, embed, fragments, export, table)}
     print(json.dumps(jobs[sys.argv[1]](*sys.argv[2:])))

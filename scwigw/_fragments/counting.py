@@ -25,6 +25,16 @@ class _Line(NamedTuple):
     columns: np.ndarray
     origins: np.ndarray
 
+    @classmethod
+    def of(cls, sample: Sample, peaks: pd.DataFrame) -> "_Line":
+        codes, names = pd.factorize(peaks["chrom"])
+        starts, ends = (
+            (codes.astype(np.int64) << _SHIFT) + peaks[side].to_numpy(np.int64) for side in ("start", "end")
+        )
+        order = np.argsort(starts, kind="stable").astype(np.int32)
+        origins = pd.Index(names).get_indexer(plain_chromosomes(sample.chromosomes)).astype(np.int64) << _SHIFT
+        return cls(starts[order], ends[order], np.maximum.accumulate(ends[order]), order, origins)
+
 
 def count_in_peaks(
     sample: Sample, peaks: pd.DataFrame, wanted: np.ndarray | None = None
@@ -33,12 +43,7 @@ def count_in_peaks(
 
     A fragment counts once in each peak that holds its first or its last base.
     """
-    codes, names = pd.factorize(peaks["chrom"])
-    starts, ends = ((codes.astype(np.int64) << _SHIFT) + peaks[side].to_numpy(np.int64) for side in ("start", "end"))
-    order = np.argsort(starts, kind="stable").astype(np.int32)
-    origins = pd.Index(names).get_indexer(plain_chromosomes(sample.chromosomes)).astype(np.int64) << _SHIFT
-    line = _Line(starts[order], ends[order], np.maximum.accumulate(ends[order]), order, origins)
-
+    line = _Line.of(sample, peaks)
     n_cells = len(sample.totals) if wanted is None else wanted.max() + 1
     sizes, in_peaks, pieces = np.zeros(n_cells, np.int64), np.zeros(n_cells, np.int64), []
     for cells, columns, of_fragments in in_parallel(partial(_hits, line), sample.fragments(wanted)):
@@ -54,6 +59,14 @@ def count_in_peaks(
     counts = sparse.csr_matrix((np.ones(len(indices), np.float32), indices, indptr), (n_cells, len(peaks)))
     counts.sum_duplicates()
     return counts, in_peaks
+
+
+def sum_in_peaks(sample: Sample, peaks: pd.DataFrame, rows: np.ndarray, totals: np.ndarray) -> None:
+    """Add the same counts to the `totals` of rows by peaks. `rows` has each cell's, or -1."""
+    assert totals.shape[1] == len(peaks)
+    assert rows.max() < len(totals)
+    for own, columns, _ in in_parallel(partial(_hits, _Line.of(sample, peaks)), sample.fragments(rows)):
+        add_ones(totals.ravel(), own.astype(np.int64) * len(peaks) + columns)
 
 
 def _hits(line: _Line, piece: Fragments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,13 +1,16 @@
 """One file's fragments, parsed once and kept in a temporary file as numbers."""
 
+import io
 from collections.abc import Iterator
+from contextlib import nullcontext, suppress
 from pathlib import Path
-from tempfile import TemporaryFile, gettempdir
+from tempfile import TemporaryFile
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from .._files import room_in_temporary_folder
 from .._messages import progress
 from .barcodes import Barcodes
 from .kernels import add_ones
@@ -21,16 +24,24 @@ class Fragments(NamedTuple):
     starts: np.ndarray
     lengths: np.ndarray
     cells: np.ndarray
+    #: How often each was sequenced, if that was asked for.
+    reads: np.ndarray | None = None
 
-    def of(self, rows: np.ndarray) -> "Fragments":
-        return Fragments(*(column[rows] for column in self))
+    @property
+    def columns(self) -> list[np.ndarray]:
+        return [column for column in self if column is not None]
+
+    def of(self, rows: np.ndarray | slice) -> "Fragments":
+        return Fragments(*(column[rows] for column in self.columns))
 
 
 class Sample:
     """At first every barcode is a cell, or only the `cells` that were given."""
 
-    def __init__(self, path: Path, cells: pd.Index | None) -> None:
-        self.path, self._file, self._n_pieces = path, TemporaryFile(), 0  # noqa: SIM115
+    def __init__(self, path: Path, cells: pd.Index | None, *, reads: bool = False, folder: Path | None = None) -> None:
+        """The temporary file lies in the `folder`, or else in the system's."""
+        self.path, self._reads, self._folder = path, reads, folder
+        self._file, self._n_pieces = TemporaryFile(dir=folder), 0  # noqa: SIM115
         self.barcodes, self._numbers = Barcodes(cells), dict[str, int]()
         #: Each cell's number of fragments, and the largest end on each chromosome.
         self.totals, self.sizes = np.zeros(self.barcodes.count, np.int64), np.zeros(0, np.int64)
@@ -42,7 +53,8 @@ class Sample:
             raise
 
     def close(self) -> None:
-        self._file.close()
+        with suppress(OSError):  # a failed write has been told of
+            self._file.close()
 
     @property
     def chromosomes(self) -> list[str]:
@@ -65,12 +77,12 @@ class Sample:
             numbers = np.append(numbers, np.int32(-1))[self._renumbered]
         self._file.seek(0)
         for _ in range(self._n_pieces):
-            piece = Fragments(*(np.load(self._file) for _ in Fragments._fields))
+            piece = Fragments(*(np.load(self._file) for _ in range(4 + self._reads)))
             piece = piece._replace(cells=numbers[piece.cells])
             yield piece if (kept := piece.cells >= 0).all() else piece.of(np.flatnonzero(kept))
 
     def _scan(self) -> None:
-        for lines in progress(read_lines(self.path), f"Reading {self.path.name}"):
+        for lines in progress(read_lines(self.path, reads=self._reads), f"Reading {self.path.name}"):
             own = np.array(
                 [
                     self._numbers.setdefault(name, len(self._numbers))
@@ -81,7 +93,7 @@ class Sample:
             self._check_limits()
             self.sizes = np.pad(self.sizes, (0, len(self._numbers) - len(self.sizes)))
             np.maximum.at(self.sizes, chromosomes, lines.ends.astype(np.int64))
-            piece = Fragments(chromosomes, lines.starts, lines.ends - lines.starts, cells)
+            piece = Fragments(chromosomes, lines.starts, lines.ends - lines.starts, cells, lines.reads)
             piece = piece if cells.min() >= 0 else piece.of(np.flatnonzero(cells >= 0))
             if self.barcodes.count > len(self.totals):
                 self.totals = np.pad(self.totals, (0, 2 * self.barcodes.count - len(self.totals)))
@@ -103,11 +115,11 @@ class Sample:
             )
 
     def _set_aside(self, piece: Fragments) -> None:
-        try:
-            for column in piece:
-                np.save(self._file, column.astype(np.min_scalar_type(column.max(initial=0)), copy=False))
-        except OSError as error:
-            raise OSError(
-                f"The fragments do not fit in {gettempdir()} ({error}); set TMPDIR to a folder with more room."
-            ) from None
+        # np.save's own writing would not say why it failed.
+        packed = io.BytesIO()
+        for column in piece.columns:
+            np.save(packed, column.astype(np.min_scalar_type(column.max(initial=0)), copy=False))
+        with nullcontext() if self._folder else room_in_temporary_folder():
+            self._file.write(packed.getbuffer())
+            self._file.flush()
         self._n_pieces += 1

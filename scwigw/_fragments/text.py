@@ -3,6 +3,7 @@
 import codecs
 import re
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,6 +31,7 @@ class Lines(NamedTuple):
     starts: np.ndarray
     ends: np.ndarray
     barcodes: pa.StringArray
+    reads: np.ndarray | None
 
 
 def holds_fragments(path: Path) -> bool:
@@ -51,10 +53,10 @@ def declared_reference(path: Path) -> str:
     return found[1].decode(errors="replace") if found else ""
 
 
-def read_lines(path: Path) -> Iterator[Lines]:
+def read_lines(path: Path, *, reads: bool) -> Iterator[Lines]:
     """One thread inflates and others parse, while the caller works on the lines before."""
     try:
-        yield from filter(None, in_parallel(_parsed, one_ahead(_pieces(path))))
+        yield from filter(None, in_parallel(partial(_parsed, reads=reads), one_ahead(_pieces(path))))
     except (pa.ArrowException, _BadLineError):
         raise ValueError(_first_fault(path)) from None
 
@@ -105,7 +107,7 @@ def _ends_early(text: bytes) -> bool:
     return len(last) < len(before) or (len(last) == len(before) == 4 and len(last[3]) < len(before[3]))
 
 
-def _parsed(piece: bytes) -> Lines | None:
+def _parsed(piece: bytes, *, reads: bool) -> Lines | None:
     at = 0
     while at < len(piece):
         if not (at := piece.rfind(b"\n", at, at + LONGEST_LINE + 1) + 1):
@@ -114,18 +116,30 @@ def _parsed(piece: bytes) -> Lines | None:
         piece = _COMMENTS.sub(b"", piece)
     if not piece or piece.isspace():
         return None
+    types = _TYPES | ({"f4": _TYPES["f0"]} if reads else {})
     table = csv.read_csv(
         pa.BufferReader(piece),
         csv.ReadOptions(use_threads=False, block_size=len(piece) + 1, autogenerate_column_names=True),
         csv.ParseOptions(delimiter="\t", quote_char=False),
-        csv.ConvertOptions(column_types=_TYPES, include_columns=list(_TYPES), null_values=[]),
+        csv.ConvertOptions(
+            column_types=types, include_columns=list(types), include_missing_columns=True, null_values=[]
+        ),
     )
-    chromosomes, starts, ends, barcodes = (column.chunk(0) for column in table.combine_chunks().columns)
-    lines = Lines(chromosomes, starts.to_numpy(), ends.to_numpy(), barcodes)
+    chromosomes, starts, ends, barcodes, *fifth = (column.chunk(0) for column in table.combine_chunks().columns)
+    if barcodes.null_count:
+        raise _BadLineError
+    lines = Lines(chromosomes, starts.to_numpy(), ends.to_numpy(), barcodes, _as_reads(*fifth) if reads else None)
     unnamed = any(not compute.min(compute.binary_length(each)).as_py() for each in (chromosomes.dictionary, barcodes))
     if unnamed or (lines.ends <= lines.starts).any():
         raise _BadLineError
     return lines
+
+
+def _as_reads(column: pa.DictionaryArray) -> np.ndarray:
+    """A fifth column that is missing, or holds something else, stands for one read."""
+    texts = column.dictionary.to_pylist()
+    counts = [int(text) if text.isascii() and text.isdigit() and len(text) < 10 else 1 for text in texts]
+    return np.array([*counts, 1], np.uint32)[column.indices.fill_null(-1).to_numpy()]
 
 
 def _first_fault(path: Path) -> str:

@@ -13,7 +13,7 @@ from .._inputs import column_named, plain, read_cells, read_lines, whole_numbers
 from .._messages import listed
 from .cache import parsed_once
 from .coordinates import COLUMN_NAMES, intervals
-from .features import ID_COLUMNS, SYMBOL_COLUMNS, as_texts
+from .features import ID_COLUMNS, SYMBOL_COLUMNS, as_texts, display_names
 from .gencode import BUILDS, fetch_gencode, genome_build
 
 _GTF_LINE = re.compile(r"[^\t]+\t[^\t]*\t[^\t]+\t\d+\t\d+\t[^\t]*\t[-+.?]\t[^\t]*\t")
@@ -39,6 +39,15 @@ def read_genes(genes: str | PathLike[str] | pd.DataFrame) -> pd.DataFrame:
     elif not Path(genes).exists():
         raise FileNotFoundError(f"There is no file {genes}; check the path, or name a genome build: {listed(BUILDS)}.")
     return parsed_once(Path(genes), _read_file)
+
+
+def gene_places(genes: pd.DataFrame) -> pd.DataFrame:
+    """Where each named gene lies, by its longest entry: small enough to keep with a result."""
+    table = genes.assign(name=display_names(genes), strand=genes.get("strand", 0))
+    table = table.iloc[np.argsort((table["start"] - table["end"]).to_numpy(), kind="stable")]
+    table = table[(table["chrom"] != "") & ~table["name"].str.match(r"ENS[A-Z]*\d|$")].drop_duplicates("name")
+    kinds = {"name": object, "chrom": object, "start": np.int64, "end": np.int64, "strand": np.int8}
+    return table[list(kinds)].astype(kinds).astype({"chrom": "category"}).sort_index().reset_index(drop=True)
 
 
 def _read_file(path: Path) -> pd.DataFrame:

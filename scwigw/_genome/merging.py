@@ -25,7 +25,7 @@ def merge_peaks(peaks: pd.DataFrame) -> tuple[pd.DataFrame, sparse.csr_matrix]:
 
 
 def _merged(peaks: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
-    group = _overlap_groups(peaks)
+    group = overlap_groups(peaks)
     return peaks.groupby(group).agg({"chrom": "first", "start": "min", "end": "max", "name": "first"}), group
 
 
@@ -38,10 +38,10 @@ def _named_by_place(merged: pd.DataFrame) -> pd.DataFrame:
 
 
 def were_called_apart(peaks: pd.DataFrame) -> bool:
-    return bool(_overlap_groups(peaks).max() + 1 < (1 - _OVERLAPPING) * len(peaks))
+    return bool(overlap_groups(peaks).max() + 1 < (1 - _OVERLAPPING) * len(peaks))
 
 
-def _overlap_groups(peaks: pd.DataFrame) -> np.ndarray:
+def overlap_groups(peaks: pd.DataFrame) -> np.ndarray:
     """A number for each run of overlapping peaks, in genome order. A peak without a position stays alone."""
     # With the chromosomes laid end to end, one running maximum serves them all.
     shift = pd.factorize(peaks["chrom"], sort=True)[0].astype(np.int64) << 40

@@ -6,7 +6,7 @@ Other packages may use what is imported here, and nothing else.
 from .batches import joined_cells, read_batches, reference_batches
 from .copies import copied, is_on_disk
 from .counts import Counts, NoCountsError, find_counts
-from .fragment_files import fragments_key, joined_files, noted_files, sample_column
+from .fragment_files import FragmentNotes, fragments_key
 from .labels import (
     DEFAULT_LABEL_KEY,
     MOST_TYPES,

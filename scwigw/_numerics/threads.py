@@ -3,7 +3,7 @@
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Generator, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from functools import cache
@@ -72,7 +72,7 @@ def _openmp() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="openmp")
 
 
-def in_parallel(work: Callable[[Item], Out], items: Iterable[Item]) -> Iterator[Out]:
+def in_parallel(work: Callable[[Item], Out], items: Iterable[Item]) -> Generator[Out, None, None]:
     """Yield `work(item)` in order, with only a few results in memory. `NUMBA_NUM_THREADS` caps the threads."""
     threads = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
     threads = min(threads, len(items)) if isinstance(items, Sized) else threads

@@ -12,7 +12,7 @@ from .._coupling import Calls, Coupling
 from .._embed import Modality
 from .._evidence import NOVEL, Evidence
 from .._genome import Activity, holds_regions
-from .._inputs import PAIRED_SHARE
+from .._inputs import PAIRED_SHARE, FragmentNotes
 from .._messages import DoubtWarning, listed
 
 _MUCH_DISAGREEMENT = 0.2
@@ -194,7 +194,8 @@ def advice_on_inputs(
         )
     for message in messages:
         warnings.warn(message, DoubtWarning, stacklevel=5)
-    return messages
+    told_on_reading = FragmentNotes.of(query.adata).peaks_doubt
+    return [*messages, told_on_reading] if told_on_reading else messages
 
 
 def tell_of_unused_pairs(names: pd.Index, reference: Reference, prior: str | None) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._atlas import EmbeddedQuery, LabelledCells
 from .._cells import Clusters, sphere_power
-from .._genome import Activity
+from .._genome import Activity, gene_places
 from .._numerics import SparseRows, lengths, one_hot, sample_of_each
 from .markers import group_markers, type_markers
 
@@ -32,7 +32,7 @@ def own_embedding(query: EmbeddedQuery, clusters: Clusters) -> np.ndarray:
 def gene_review(
     cells: LabelledCells, activity: Activity, counts: SparseRows, groups: np.ndarray, called: np.ndarray
 ) -> dict[str, Any]:
-    """The groups' genes, and the types' own markers.
+    """The groups' genes, the types' own markers, and where the genes lie.
 
     `groups` and `called` are of the cells of the `counts`; `called` is each one's type, or -1 if it is novel.
     """
@@ -42,6 +42,8 @@ def gene_review(
     review: dict[str, Any] = {
         "group_markers": group_markers(cells, activity, counts, one_hot(groups[rows], groups.max() + 1))
     }
+    if len(places := gene_places(cells.genes if activity.regions is None else activity.regions)):
+        review["gene_places"] = places
     if not len(cells.order):
         return review
     return review | type_markers(cells, activity, counts, counts.column_sums(), called[rows])

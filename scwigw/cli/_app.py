@@ -177,6 +177,30 @@ def relabel(
     _commands.relabel(folder, table, groupby)
 
 
+@app.command()
+def export(
+    folder: Annotated[Path, typer.Argument(metavar="RESULT", help="The folder that `scwigw align` wrote.")],
+    out: Annotated[Path, _option("DIR", "A new folder for the files.")] = Path("scwigw_export"),
+    groupby: Annotated[str | None, _option("KEY", "The column of the groups; by default the labels.")] = None,
+    min_confidence: Annotated[float, _option("P", "Leave out the cells below this confidence.")] = 0.5,
+    fragments: Annotated[
+        list[str] | None, _option("[SAMPLE=]FILE", "A fragments file that has moved, or is not known. May be repeated.")
+    ] = None,
+    sample_key: Annotated[str | None, _option("KEY", "The column of the samples that are counted apart.")] = None,
+    force: Force = False,
+    quiet: Quiet = False,
+) -> None:
+    """Write each cell type's fragments, track and peaks, and the counts by sample and type.
+
+    Example: scwigw export result/ --out types/
+    """
+    settings.quiet = quiet
+    options = {"groupby": groupby, "min_confidence": min_confidence, "sample_key": sample_key, "force": force}
+    from . import _commands
+
+    _commands.export(folder, out, fragments=_fragment_files(fragments or []), **options)
+
+
 @atlas_app.command()
 def build(
     path: Annotated[Path, typer.Argument(metavar="REFERENCE", help="Labelled cells, a result, or a CSV of means.")],
@@ -242,9 +266,17 @@ def _embeddings(choices: list[str] | None) -> dict[str, str] | None:
     return dict(choice.split("=", 1) for choice in choices) if choices else None
 
 
+def _fragment_files(choices: list[str]) -> str | dict[str, str] | None:
+    if len(choices) == 1 and ("=" not in choices[0] or Path(choices[0]).exists()):
+        return choices[0]
+    if not all("=" in choice for choice in choices):
+        raise ValueError("With several samples, --fragments takes SAMPLE=FILE, as in a=a/fragments.tsv.gz.")
+    return dict(choice.split("=", 1) for choice in choices) or None
+
+
 def _say(kind: str, message: object) -> None:
     """One line, with the Python arguments that have a flag spelled as that flag."""
-    flags = r"`(label_key|genes|use_rep|min_confidence|atlas|batch_key|groupby|force)`"
+    flags = r"`(label_key|genes|use_rep|min_confidence|atlas|batch_key|groupby|force|fragments|sample_key)`"
     text = re.sub(flags, lambda name: "--" + name[1].replace("_", "-"), " ".join(str(message).split()))
     text = re.sub(r'\b(prior|mode)="?(\w+)"?', lambda choice: f"--{choice[1]} {choice[2].lower()}", text)
     print(f"{kind}: {text}", file=sys.stderr)

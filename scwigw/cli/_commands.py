@@ -162,11 +162,19 @@ def build_atlas(path: Path, out: Path, labelling: Labelling, *, qc: bool, force:
     log.info(f"Wrote {out}: {atlas}.")
 
 
-def relabel(folder: Path, table: Path | None, groupby: str | None) -> None:
-    """Without a `table`, the first labels come back."""
+def _result_in(folder: Path) -> AnnData | MuData:
     if (path := result_file(folder)) is None:
         raise FileNotFoundError(f"There is no result in {folder}; name the folder that scwigw align wrote.")
-    outputs, mdata = Outputs(folder, force=True), io.read(path, lazy=True)
+    return io.read(path, lazy=True)
+
+
+def export(result: Path, out: Path, **options: Any) -> None:
+    io.export(io.read(result, lazy=True) if result.suffix in (".h5mu", ".h5ad") else _result_in(result), out, **options)
+
+
+def relabel(folder: Path, table: Path | None, groupby: str | None) -> None:
+    """Without a `table`, the first labels come back."""
+    mdata, outputs = _result_in(folder), Outputs(folder, force=True)
     stored, labels = StoredResult.of(mdata, "wigw"), None
     if table is not None:
         labels, groupby = read_corrections(table, stored.query.obs, stored.samples, groupby)

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from .._files import temporary_hdf5
 from .._genome import joined_features
-from .._inputs import find_counts, joined_cells, joined_files, noted_files
+from .._inputs import FragmentNotes, find_counts, joined_cells
 from .._numerics import in_parallel, spans
 
 # Small chunks each cost time and memory.
@@ -33,13 +33,13 @@ def _joined(
     readers: Mapping[str, Callable[[], AnnData]], label: str, file: h5py.File, check_written: Callable[[], None]
 ) -> AnnData:
     """The counts are written once, and again only if the features differ."""
-    cells, files, store = {}, {}, _Rows(file.create_group("X"))
+    cells, notes, store = {}, {}, _Rows(file.create_group("X"))
 
     def set_aside(name: str) -> pd.DataFrame:
         gc.collect()  # a MuData refers to itself, so Python would let dozens pile up before it freed one
         adata = readers[name]()
         counts, cells[name] = find_counts(adata, name, maybe_log=False), adata.obs
-        files[name] = noted_files(adata)
+        notes[name] = FragmentNotes.of(adata)
         for block in counts.read():
             store.append(block)
         check_written()
@@ -50,7 +50,7 @@ def _joined(
         store.rewrite(zip(map(len, cells.values()), matches, strict=True))
     counts = store.finished(len(var))
     check_written()
-    return AnnData(counts, joined_cells(cells, label), var, joined_files(files, label))
+    return AnnData(counts, joined_cells(cells, label), var, FragmentNotes.joined(notes, label).uns)
 
 
 class _Rows:

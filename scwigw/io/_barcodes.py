@@ -82,10 +82,13 @@ def read_labels(path: str | PathLike[str], barcodes: pd.Index, label_key: str | 
     return joined.astype("category")
 
 
+def no_formulas(texts: pd.Series) -> pd.Series:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    return texts.astype(object).astype("string").str.replace(_FORMULA_START, r"'\1", regex=True)
+
+
 def write_labels(path: Path, table: pd.DataFrame, decimals: int = 3) -> None:
-    """A CSV file for Loupe and Seurat. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    texts = table.select_dtypes(exclude="number").astype(object).astype("string")
-    table = table.assign(
-        **{name: column.str.replace(_FORMULA_START, r"'\1", regex=True) for name, column in texts.items()}
-    )
-    table.to_csv(path, index=False, float_format=f"%.{decimals}f", lineterminator="\n")
+    """A CSV file for Loupe and Seurat."""
+    table = table.assign(**{name: no_formulas(texts) for name, texts in table.select_dtypes(exclude="number").items()})
+    header = no_formulas(table.columns.to_series()).tolist()
+    table.to_csv(path, index=False, header=header, float_format=f"%.{decimals}f", lineterminator="\n")

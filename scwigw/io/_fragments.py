@@ -1,5 +1,6 @@
 """Fragments files as the query."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
@@ -12,10 +13,18 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._fragments import Sample, call_cells, count_in_peaks, declared_reference, find_peaks, peak_names
+from .._fragments import (
+    FEWEST_FRAGMENTS,
+    Sample,
+    call_cells,
+    count_in_peaks,
+    declared_reference,
+    find_peaks,
+    peak_names,
+)
 from .._genome import build_in, plain_chromosomes
-from .._inputs import FRAGMENTS, IN_PEAKS, fragments_key, joined_cells, joined_files, noted_files
-from .._messages import listed, log
+from .._inputs import FRAGMENTS, IN_PEAKS, FragmentNotes, fragments_key, joined_cells
+from .._messages import DoubtWarning, listed, log
 from ._lists import as_barcodes, as_peaks
 from ._names import sample_names
 from ._side_files import SideFiles
@@ -56,8 +65,8 @@ def read_fragments(
         return first
     obs = joined_cells({name: part.obs for name, part in parts.items()}, "sample")
     counts = sparse.vstack([part.X for part in parts.values()], format="csr")
-    uns = joined_files({name: noted_files(part) for name, part in parts.items()}, "sample")
-    return AnnData(counts, obs, first.var.assign(in_all_samples=True), uns)
+    notes = FragmentNotes.joined({name: FragmentNotes.of(part) for name, part in parts.items()}, "sample")
+    return AnnData(counts, obs, first.var.assign(in_all_samples=True), notes.uns)
 
 
 @contextmanager
@@ -71,8 +80,10 @@ def opened_fragments(
             listing = cells[name] if cells else None
             samples[name] = stack.enter_context(closing(Sample(file, listing)))
             _settle_cells(samples[name], given=listing is not None)
-        peaks = _found_peaks(list(samples.values())) if samples and peaks is None else peaks
-        yield {name: partial(_counted, sample, peaks) for name, sample in samples.items()}
+        doubt = None
+        if samples and peaks is None:
+            peaks, doubt = _found_peaks(list(samples.values())), _doubt_if_small(list(samples.values()))
+        yield {name: partial(_counted, sample, peaks, doubt) for name, sample in samples.items()}
 
 
 def _paths(path: Any) -> dict[str, Path]:
@@ -131,7 +142,19 @@ def _found_peaks(samples: list[Sample]) -> pd.DataFrame:
     return peaks.set_axis(peak_names(peaks))
 
 
-def _counted(sample: Sample, peaks: Any) -> AnnData:
+def _doubt_if_small(samples: list[Sample]) -> str | None:
+    if (total := sum(int(sample.totals.sum()) for sample in samples)) >= FEWEST_FRAGMENTS:
+        return None
+    message = (
+        f"The sample is too small to call good peaks: its cells have {total:,} fragments, and {FEWEST_FRAGMENTS:,} are "
+        "needed. Some labels may be wrong for that. Read it together with more samples, or give io.read_fragments the "
+        "`peaks` of a larger one."
+    )
+    warnings.warn(message, DoubtWarning, stacklevel=1)
+    return message
+
+
+def _counted(sample: Sample, peaks: Any, doubt: str | None) -> AnnData:
     if not peaks["chrom"].isin(plain_chromosomes(sample.chromosomes)).any():
         raise ValueError(
             f"The peaks ({listed(peaks.index[:2])}) lie on none of the chromosomes of {sample.path.name} "
@@ -143,4 +166,5 @@ def _counted(sample: Sample, peaks: Any) -> AnnData:
     samples = (_beside(sample.path) or SideFiles(sample.path.parent, sample.path.name)).samples(obs.index)
     obs = obs if samples is None else obs.assign(sample=samples)
     var = peaks[[]].assign(genome=build) if (build := build_in(declared_reference(sample.path))) else peaks[[]]
-    return AnnData(counts, obs, var, uns={"files": {fragments_key(): str(sample.path.absolute())}})
+    notes = FragmentNotes({fragments_key(): str(sample.path.absolute())}, peaks_doubt=doubt)
+    return AnnData(counts, obs, var, notes.uns)

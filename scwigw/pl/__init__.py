@@ -12,6 +12,7 @@ from ._markers import markers
 from ._qc import qc
 from ._report import judge, map_of_all, render_report, report
 from ._scores import confusion, metrics, retrieval
+from ._tracks import save_tracks, tracks
 
 __all__ = [
     "confidence",
@@ -25,4 +26,5 @@ __all__ = [
     "qc",
     "report",
     "retrieval",
+    "tracks",
 ]

@@ -7,7 +7,7 @@ from mudata import MuData
 from scipy import sparse
 
 from .._genome import joined_features
-from .._inputs import check_key, check_object, find_counts, joined_cells, joined_files, noted_files, require_modality
+from .._inputs import FragmentNotes, check_key, check_object, find_counts, joined_cells, require_modality
 
 
 def concat(samples: Mapping[str, AnnData | MuData], *, label: str = "sample") -> AnnData:
@@ -52,5 +52,5 @@ def concat(samples: Mapping[str, AnnData | MuData], *, label: str = "sample") ->
     if matches is not None:
         counts = [each.summed(match, var) for each, match in zip(counts, matches, strict=True)]
     blocks = [block for each in counts for block in each.read()]
-    uns = joined_files({name: noted_files(query) for name, query in queries.items()}, label)
-    return AnnData(sparse.vstack(blocks, format="csr"), obs, var, uns)
+    notes = FragmentNotes.joined({name: FragmentNotes.of(query) for name, query in queries.items()}, label)
+    return AnnData(sparse.vstack(blocks, format="csr"), obs, var, notes.uns)

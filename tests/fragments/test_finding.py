@@ -82,3 +82,12 @@ def test_the_command_labels_fragments_and_reports_them(study, tmp_path, monkeypa
     assert len(labels) == 300 * len(inputs)
     assert (labels["barcode"].map(study[1]) == labels["label"]).mean() > 0.9
     assert "of them in peaks" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_only_a_sample_too_small_for_peaks_is_told_so_and_its_result_keeps_that(study, monkeypatch):
+    with pytest.warns(scwigw.DoubtWarning, match="too small to call good peaks"):
+        cells = io.read(study[0] / "a")
+    scwigw.tl.align(cells, atlas=scwigw.Atlas.fit(io.read(study[0] / "rna.h5ad")), genes=study[0] / "genes.csv")
+    assert any("too small" in message for message in cells.uns["wigw"]["warnings"])
+    monkeypatch.setattr(io._fragments, "FEWEST_FRAGMENTS", 10_000)
+    assert "peaks_doubt" not in io.read(study[0] / "a").uns

@@ -8,15 +8,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.fragment_files import bgzip
 from scwigw import io
-from scwigw._fragments import sample, text
+from scwigw._fragments import BGZF_END, bgzf_blocks, sample, text
 from scwigw._numerics import one_ahead
 
 PEAKS = ["chr1:100-200", "chr1:200-300", "chr2:0-50"]
 GOOD = b"chr1\t100\t250\tA-1\t2\nchr1\t50\t400\tB-1\t1\nchr2\t10\t20\tB-1\t1\n"
 CELLS = ["A-1", "B-1"]
-PACKINGS = {"plain": bytes, "gzip": gzip.compress, "bgzip": lambda data: bgzip(data) + bgzip(b"")}
+PACKINGS = {"plain": bytes, "gzip": gzip.compress, "bgzip": lambda data: bgzf_blocks(data) + BGZF_END}
 
 
 @pytest.fixture(scope="module")

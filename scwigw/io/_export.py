@@ -1,0 +1,142 @@
+"""The files that the work after labelling starts from."""
+
+import csv
+import re
+import warnings
+from contextlib import suppress
+from os import PathLike
+from pathlib import Path
+
+import pandas as pd
+from anndata import AnnData
+from mudata import MuData
+
+from .._files import as_path, check_writable, drafts
+from .._fragments import (
+    can_write_tracks,
+)
+from .._handover import Coverage, FragmentFiles, Groups, Loci, NoLociError, choose_loci, group_cells, safe_names
+from .._inputs import as_labels
+from .._messages import log
+from .._store import StoredResult
+from ._barcodes import write_labels
+from ._group_files import write_groups
+from ._pseudobulk import COUNT_FILES, count_groups, write_counts
+
+_LIST, _PICTURE = "files.csv", "tracks.png"
+_PLACES = {"fragments": "fragments/{}.tsv.gz", "track": "tracks/{}.bw", "peaks": "peaks/{}.bed"}
+_OURS = re.compile("|".join(re.escape(place).replace(r"\{\}", r"[\w+-]+") for place in _PLACES.values()))
+
+
+def export(
+    data: AnnData | MuData,
+    folder: str | PathLike[str],
+    *,
+    groupby: str | None = None,
+    min_confidence: float = 0.5,
+    fragments: FragmentFiles = None,
+    sample_key: str | None = None,
+    force: bool = False,
+    key: str = "wigw",
+) -> pd.DataFrame:
+    """Write each cell type's fragments, track and peaks, and the counts of each sample and type in all those peaks.
+
+    No file appears until all are whole. :doc:`The manual </export>` describes them.
+
+    Parameters
+    ----------
+    data
+        An object that :func:`scwigw.tl.align` has run on. It is not changed, and its corrected labels count.
+    folder
+        A new or empty folder.
+    groupby
+        The query's `.obs` column of groups; by default the labels.
+    min_confidence
+        The cells below this confidence are left out.
+    fragments
+        The fragments file, or a dict of them by sample. By default they are those that the cells were read from, or
+        that lay beside their matrix.
+    sample_key
+        The `.obs` column of the samples that are counted apart; by default the `batch_key` of `align`.
+    force
+        Write into a folder that has files. An earlier export in it is replaced, and other files stay.
+    key
+        The `key_added` of `align`.
+
+    Returns
+    -------
+    The table of `files.csv`: each `label`, its `cells`, and the paths of its `fragments`, `track` and `peaks`.
+    """
+    folder, stored = as_path(folder, "folder"), StoredResult.shown(data, key)
+    _check_folder(folder, force)
+    groups, samples = group_cells(stored, groupby, min_confidence, fragments), _samples(stored, sample_key)
+    files, loci, earlier = _file_table(groups), _marker_loci(groups), _earlier_files(folder)
+    with drafts(folder, force=force) as hidden, groups.opened(reads=True, folder=hidden) as opened:
+        peaks = write_groups(hidden, files, groups, opened)
+        files["track"] = files["track"].where([(hidden / path).is_file() for path in files["track"]], "")
+        write_counts(hidden, count_groups(groups, samples, opened, peaks))
+        write_labels(hidden / _LIST, files)
+        if loci is not None:
+            from ..pl import save_tracks  # matplotlib takes a second to import
+
+            save_tracks(Coverage.of(loci, groups, opened), hidden / _PICTURE)
+        written = [folder / path.relative_to(hidden) for path in hidden.rglob("*") if path.is_file()]
+    _remove_outdated(folder, earlier, written)
+    log.info(
+        f"Wrote {files['cells'].sum():,} of {stored.query.n_obs:,} cells in {len(files)} groups; see {folder / _LIST}."
+    )
+    return files
+
+
+def _check_folder(folder: Path, force: bool) -> None:
+    if not force and folder.is_dir() and any(not path.name.startswith(".") for path in folder.iterdir()):
+        raise FileExistsError(f"{folder} is already there; pass `force` to write into it, or choose another folder.")
+    check_writable([folder / name for name in (_LIST, _PICTURE, *COUNT_FILES)], force)
+
+
+def _samples(stored: StoredResult, sample_key: str | None) -> pd.Categorical:
+    column = stored.samples if sample_key is None else stored.column(sample_key)
+    column = stored.query.obs.get(stored.query.uns.get("sample_key")) if column is None else column
+    samples = pd.Categorical(["all"] * stored.query.n_obs) if column is None else as_labels(column)
+    if samples.isna().any() or len(samples.categories) > max(len(samples) // 5, 1):
+        raise ValueError(f"{column.name!r} does not give each cell a sample; name a column of samples as `sample_key`.")
+    return samples
+
+
+def _file_table(groups: Groups) -> pd.DataFrame:
+    names = safe_names(groups.names)
+    paths = {kind: [place.format(name) for name in names] for kind, place in _PLACES.items()}
+    table = pd.DataFrame({"label": groups.names, "cells": groups.labels.value_counts().to_numpy(), **paths})
+    if not can_write_tracks():
+        warnings.warn(
+            "No bigWig tracks are written, since pybigtools is missing; it has no wheels for Python 3.14. Install it, "
+            "or use Python 3.13.",
+            stacklevel=3,
+        )
+    return table if can_write_tracks() else table.assign(track="")
+
+
+def _marker_loci(groups: Groups) -> Loci | None:
+    try:
+        return choose_loci(groups, None, None)
+    except NoLociError as error:
+        log.info(f"{_PICTURE} is left out, but pl.tracks can draw it. {error}")
+        return None
+
+
+def _earlier_files(folder: Path) -> list[str]:
+    """Of an export that is in the folder. Whatever its list says, only names like ours count."""
+    names = []
+    with suppress(OSError, ValueError, csv.Error), (folder / _LIST).open(encoding="utf-8", newline="") as file:
+        names = [_PICTURE, *(cell for row in csv.reader(file) for cell in row[2:] if _OURS.fullmatch(cell))]
+    return names
+
+
+def _remove_outdated(folder: Path, earlier: list[str], written: list[Path]) -> None:
+    """An index of the old fragments would point astray in the new ones."""
+    for path in (folder / name for name in earlier):
+        for ending in (".tbi", ".csi"):
+            path.with_name(path.name + ending).unlink(missing_ok=True)
+        # On some systems, two spellings are one file.
+        if path.is_file() and not any(map(path.samefile, written)):
+            path.unlink()

@@ -1,0 +1,138 @@
+"""Each cell type's coverage around genes."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from mudata import MuData
+
+from .._genome import are_telling
+from .._handover import Coverage, FragmentFiles, choose_loci, group_cells
+from .._store import StoredResult
+from ._canvas import BLUE, GREY, finish, label_palette, literal, palette, panels, text_width
+
+_COLUMNS, _MOST_TRACKS = 6, 30
+# In heights of a track: the room of one line of genes. There are this many lines.
+_GENE_LINE, _GENE_LINES = 0.75, 2
+# The groups with fewer cells are mostly noise, and do not set the scale.
+_ENOUGH_CELLS = 20
+
+
+def tracks(
+    data: AnnData | MuData,
+    genes: str | Sequence[str] | None = None,
+    *,
+    groupby: str | None = None,
+    min_confidence: float = 0.5,
+    fragments: FragmentFiles = None,
+    annotation: str | PathLike[str] | pd.DataFrame | None = None,
+    key: str = "wigw",
+    ax: Axes | Sequence[Axes] | None = None,
+    show: bool | None = None,
+) -> list[Axes] | None:
+    """Each cell type's coverage around some genes, with the genes drawn below. The 30 largest types are shown.
+
+    A track counts the fragments that end in each bin, per million fragments of its type. The tracks of one panel share
+    their scale. Each call reads the whole fragments, so name all your genes at once.
+
+    Parameters
+    ----------
+    data
+        An object that :func:`scwigw.tl.align` has run on.
+    genes
+        Names of genes, or places such as `"chr1:100000-120000"`. Of a long gene, the first 100 kb are shown. By default
+        each of the twelve largest types gets its best marker.
+    groupby, min_confidence, fragments
+        As in :func:`scwigw.io.export`.
+    annotation
+        A genome build or gene coordinates; by default those that `align` used.
+    key
+        The `key_added` of `align`.
+    ax
+        One axes for each gene.
+    show
+        Whether to show the plot; if not, its axes are returned.
+    """
+    groups = group_cells(StoredResult.shown(data, key), groupby, min_confidence, fragments)
+    loci = choose_loci(groups, genes, annotation)
+    drawn = None if ax is None else panels(ax, len(loci.windows), (0, 0))
+    with groups.opened() as samples:
+        coverage = Coverage.of(loci, groups, samples)
+    if drawn is None:
+        from matplotlib import pyplot as plt
+
+        drawn = _grid(plt.figure(), coverage)
+    return finish(_draw(drawn, coverage), ax, show)
+
+
+def save_tracks(coverage: Coverage, path: Path) -> None:
+    _draw(_grid(figure := Figure(), coverage), coverage)
+    figure.savefig(path, dpi=110)
+
+
+def _grid(figure: Figure, coverage: Coverage) -> list[Axes]:
+    """With margins of its own, since a layout engine would take longer than the drawing."""
+    count, names = len(coverage.loci.windows), coverage.groups.names
+    rows = -(-count // _COLUMNS)
+    columns, band = -(-count // rows), 0.3 * (min(len(names), _MOST_TRACKS) + _GENE_LINE * _GENE_LINES) + 0.3
+    left = 0.9 + text_width(names)
+    width, height = left + max(6.0, 2.3 * columns), rows * (band + 0.8)
+    figure.set_size_inches(width, height)
+    margins = {"left": left / width, "right": 1 - 0.15 / width, "top": 1 - 0.35 / height, "bottom": 0.45 / height}
+    grid = figure.add_gridspec(rows, columns, wspace=0.08, hspace=0.8 / band, **margins)
+    return [figure.add_subplot(grid[place]) for place in range(count)]
+
+
+def _draw(drawn: list[Axes], coverage: Coverage) -> list[Axes]:
+    loci, groups = coverage.loci, coverage.groups
+    sizes, colors = groups.labels.value_counts().to_numpy(), label_palette(groups.stored)
+    colors = colors if groups.names.isin(list(colors)).all() else palette(groups.names)
+    shown = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_TRACKS])
+    scaling, floors = sizes >= min(_ENOUGH_CELLS, sizes.max()), np.arange(len(shown))[::-1]
+    names = literal(f"{groups.names[code]} ({sizes[code]:,})" for code in shown)
+    for place, (axes, window) in enumerate(zip(drawn, loci.windows.itertuples(), strict=True)):
+        values = coverage.values[:, place]
+        top = values[scaling].max() or 1
+        for floor, code in zip(floors, shown, strict=True):
+            heights, color = floor + 0.92 * np.minimum(values[code] / top, 1), colors[groups.names[code]]
+            axes.stairs(heights, loci.edges[place], baseline=floor, fill=True, color=color, linewidth=0)
+        axes.hlines(floors, window.start, window.end, color="#d5d8dd", linewidth=0.5, zorder=0)
+        _draw_genes(axes, window, loci.genes)
+        is_first = (cell := axes.get_subplotspec()) is None or cell.is_first_col() or place == 0
+        axes.set_yticks(floors + 0.3 if is_first else [], names if is_first else [], fontsize="small")
+        axes.set(xticks=[], xlim=(window.start, window.end), ylim=(-_GENE_LINE * _GENE_LINES - 0.2, len(shown)))
+        where = f"chr{window.chrom.upper()}:{window.start:,}, {(window.end - window.start) / 1000:,.0f} kb"
+        axes.set_xlabel(f"{where}\n0 to {top:.2g} per million", fontsize="x-small", color="#555b66")
+        axes.set_title(literal([window.Index])[0], fontstyle="italic", fontsize="medium")
+        axes.tick_params(length=0)
+        axes.spines[:].set_visible(False)
+    return drawn
+
+
+def _draw_genes(axes: Axes, window: Any, genes: pd.DataFrame) -> None:
+    """A bar for each, with an arrow at its start. The one that was asked for comes first; others go where they fit."""
+    near = genes[(genes["chrom"] == window.chrom) & (genes["end"] > window.start) & (genes["start"] < window.end)]
+    near = near.assign(own=near["name"].str.upper() == window.Index.upper()).sort_values("own", ascending=False)
+    width = window.end - window.start
+    letter = 0.06 * width / (axes.get_position().width * axes.figure.bbox.width / axes.figure.dpi)
+    lines: list[list[tuple[float, float]]] = [[] for _ in range(_GENE_LINES)]
+    for gene in near[near["own"] | are_telling(near["name"].to_numpy(object))].itertuples():
+        start, end, half = max(gene.start, window.start), min(gene.end, window.end), letter * len(gene.name) / 2
+        middle = np.clip((start + end) / 2, window.start + half, window.end - half)
+        left, right = min(start, middle - half), max(end, middle + half)
+        free = [number for number, taken in enumerate(lines) if all(right < low or high < left for low, high in taken)]
+        if free:
+            lines[free[0]].append((left, right))
+            height, color = -0.25 - _GENE_LINE * free[0], BLUE if gene.own else GREY
+            axes.hlines(height, start, end, color=color, linewidth=2.5)
+            if gene.strand:  # a start outside the window is cut off
+                first, arrow = (gene.start, ">") if gene.strand > 0 else (gene.end, "<")
+                axes.plot(first, height, arrow, color=color, markersize=6)
+            style: dict[str, Any] = {"ha": "center", "va": "top", "fontsize": "x-small", "fontstyle": "italic"}
+            axes.text(middle, height - 0.15, literal([gene.name])[0], color=BLUE if gene.own else "#555b66", **style)
