@@ -45,8 +45,8 @@ def glue(rna: AnnData, atac: AnnData, _: AnnData) -> Embeddings:
     for adata, embedding in ((rna, "X_pca"), (atac, "X_lsi")):
         scglue.models.configure_dataset(adata, "NB", use_highly_variable=True, use_rep=embedding)
     features = [name for adata in (rna, atac) for name in adata.var_names[adata.var["highly_variable"]]]
-    # On deep cells, its batches of 128 take hours on a CPU. Its rules give smaller ones just as many steps.
-    options = {"data_batch_size": 32} if atac.X.nnz > 1000 * atac.n_obs else {}
+    # With many peaks, its batches of 128 take hours on a CPU. Its rules give smaller ones just as many steps.
+    options = {"data_batch_size": 32} if atac.n_vars > 15_000 else {}
     model = scglue.models.fit_SCGLUE({"rna": rna, "atac": atac}, graph.subgraph(features).copy(), fit_kws=options)
     return model.encode_data("rna", rna), model.encode_data("atac", atac)
 
