@@ -105,16 +105,16 @@ def _read_over_and_over(words: np.ndarray, rounds: int) -> int:
 
 
 def product(bench: Bench) -> Iterator[Row]:
-    """Each entry makes the product read one row of 48 floats, so its limit is the rate of reading the cache."""
+    """Each entry makes the product read one row of 32 floats, so its limit is the rate of reading the cache."""
     matrix = scwigw.io.read(counts(bench))["atac"].X
     pattern = SparseRows([Block.of(matrix[span], presence=True) for span in spans(matrix.shape[0], 400)])
     rng, tasks = np.random.default_rng(0), range(16)
-    basis, tile = rng.random((matrix.shape[1], 48), np.float32), Panels.of(rng.random((2048, 48))).panels
+    basis, tile = rng.random((matrix.shape[1], 32), np.float32), Panels.of(rng.random((3072, 32))).panels
     with serial_blas():
         ours, scipys = best_time(lambda: pattern.times(basis)), best_time(lambda: matrix @ basis, 1)
         words = tile.ravel().view(np.uint64)
         limit = best_time(lambda: list(in_parallel(lambda _: _read_over_and_over(words, 500), tasks)))
-    rate, most = matrix.nnz * 192 / ours, len(tasks) * 500 * tile.nbytes / limit
+    rate, most = matrix.nnz * 128 / ours, len(tasks) * 500 * tile.nbytes / limit
     figure = f"{ours:.2f} s against SciPy's {scipys:.2f} s; "
     figure += f"it reads {rate / 1e9:.0f} GB/s, {rate / most:.0%} of the cache's {most / 1e9:.0f} GB/s"
     yield "one sparse product", figure

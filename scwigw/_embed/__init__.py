@@ -4,7 +4,7 @@ Other packages may use what is imported here, and nothing else.
 """
 
 from .batches import remove_batch_effects
-from .fitting import LARGEST_Z
+from .fitting import LARGEST_Z, enough_cells
 from .given import GivenEmbedding
 from .modality import Embedder, Modality, PerModality, check_choices
 from .projection import Embedded, Projection, log_normalise, per_10k

@@ -10,9 +10,8 @@ from .._numerics import PANEL, SparseRows, signed
 MOST_EXACT = 5_000_000
 # More passes resolve the weak components that rare cell types live in; each costs two sparse products.
 _FEWEST_PASSES, _MOST_PASSES = 4, 7
-# The passes end once the components that stand this far above the last one have changed by less than that.
-_ABOVE_NOISE, _SETTLED = 1.15, 0.001
-_SPARE = 12
+# The passes visit about this many counts in all. More counts lift a cell type above the noise, and it is found sooner.
+_VISITED = 150_000_000
 
 
 def exact_axes(matrix: sparse.csr_matrix, count: int, *, centre: bool, seed: int) -> np.ndarray:
@@ -38,12 +37,13 @@ def krylov_axes(pattern: SparseRows, column_weights: np.ndarray, count: int, see
     squares = (column_weights**2).astype(np.float32)
     scale = np.maximum(pattern.weighted_sums(squares)[:, None], 1e-12) ** -0.5
     count = min(count, len(scale) - 1, int(np.count_nonzero(column_weights)) - 1)
-    width = min(-(-(count + _SPARE) // PANEL) * PANEL, len(scale))
-    room = np.empty((2, _MOST_PASSES * width, len(scale)))
+    width = min(-(-(count) // PANEL) * PANEL, len(scale))
+    passes = min(int(np.clip(_VISITED // pattern.row_sums().sum(), _FEWEST_PASSES, _MOST_PASSES)), len(scale) // width)
+    room = np.empty((2, passes * width, len(scale)))
     basis = room[0, :0].T
     block = np.random.default_rng(seed).normal(size=(len(scale), width))
-    gram, before = pattern.gram(squares, width), np.zeros(count)
-    for done in progress(range(min(_MOST_PASSES, len(scale) // width)), "Decomposing"):
+    gram = pattern.gram(squares, width)
+    for _ in progress(range(passes), "Decomposing"):
         for _twice in range(2):
             block = block - basis @ (basis.T @ block)
             variances, directions = np.linalg.eigh(block.T @ block)
@@ -54,11 +54,7 @@ def krylov_axes(pattern: SparseRows, column_weights: np.ndarray, count: int, see
         block = (scale * gram(scale * block)).astype(float)
         room[1, new] = block.T
         basis, images = (each[: new.stop].T for each in room)
-        values, vectors = (part[..., ::-1][..., :count] for part in np.linalg.eigh(basis.T @ images))
-        signal = values > _ABOVE_NOISE * values[-1]
-        if done + 1 >= _FEWEST_PASSES and np.allclose(values[signal], before[: len(values)][signal], rtol=_SETTLED):
-            break
-        before[: len(values)] = values
+    vectors = np.linalg.eigh(basis.T @ images)[1][:, ::-1][:, :count]
     del gram
     axes = pattern.transposed_times(scale * (basis @ vectors)) * column_weights.astype(np.float32)[:, None]
     return _as_loadings(axes / np.sqrt(np.maximum(np.einsum("ij,ij->j", axes, axes), 1e-24)))

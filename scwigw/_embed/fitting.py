@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from .._genome import features_of
-from .._inputs import Counts
+from .._inputs import Counts, rows_to_read
 from .._numerics import FITTED_CELLS, Block, SparseRows, bounded_sample, in_parallel, rms
 from . import decompose
 from .decompose import exact_axes, krylov_axes
@@ -18,16 +18,22 @@ from .variable_genes import variable_genes
 
 _VARIABLE_GENES = 2000
 _FEWEST_FEATURES = 10
-# Deep cells say more each, so past this many counts half as many cells are enough for the axes.
+# Deep cells say more each, so past this many counts half as many cells are enough.
 _FITTED_COUNTS = 60_000_000
 LARGEST_Z = 10
 #: A projection that is not yet centred and scaled, the columns of its features, and the fitted cells in it.
 Fitted: TypeAlias = tuple[Projection, np.ndarray, Embedded]
 
 
+def enough_cells(counts: Counts) -> int:
+    """For a fit on the counts themselves."""
+    return int(
+        np.clip(_FITTED_COUNTS / max(counts.density * counts.matrix.shape[1], 1), FITTED_CELLS // 2, FITTED_CELLS)
+    )
+
+
 def fitted_rows(counts: Counts, seed: int, *, fewer_if_deep: bool) -> np.ndarray:
-    enough = int(_FITTED_COUNTS / max(counts.density * counts.matrix.shape[1], 1)) if fewer_if_deep else FITTED_CELLS
-    return bounded_sample(counts.n_cells, min(max(enough, FITTED_CELLS // 2), FITTED_CELLS), seed)
+    return bounded_sample(counts.n_cells, enough_cells(counts) if fewer_if_deep else FITTED_CELLS, seed)
 
 
 def fit_projection(
@@ -44,10 +50,12 @@ def fit_projection(
     embedded = Embedded(((points - centre) / radius).astype(np.float32), depth)
     if len(rows) == counts.n_cells:
         return projection, embedded
-    others = np.setdiff1d(np.arange(counts.n_cells), rows)
-    rest = projection(replace(counts, kept=others if counts.kept is None else counts.kept[others]), features)
-    guests = np.arange(counts.n_cells, counts.n_cells + len(points) - len(rows))
-    return projection, joined([embedded, rest]).of(np.argsort(np.concatenate([rows, guests, others])))
+    others = np.delete(np.arange(counts.n_cells), rows)
+    read = rows_to_read(others, counts.n_cells)
+    rest = projection(replace(counts, kept=read if counts.kept is None else counts.kept[read]), features)
+    places = np.arange(counts.n_cells + len(points) - len(rows)) - (counts.n_cells - len(rows))
+    places[rows], places[others] = np.arange(len(rows)), len(points) + np.searchsorted(read, others)
+    return projection, joined([embedded, rest]).of(places)
 
 
 def fit_pca(counts: Counts, rows: np.ndarray, *, n_comps: int, seed: int, scaled: bool = True) -> Fitted:

@@ -52,14 +52,16 @@ def link_by_distance(peaks: pd.DataFrame, regions: pd.DataFrame, genes: pd.DataF
     to_start = np.minimum(np.where(strand >= 0, np.abs(before), np.inf), np.where(strand <= 0, np.abs(after), np.inf))
 
     # A gene with several transcripts counts once, by the nearest.
-    table = pd.DataFrame({"peak": near.row, "gene": columns[near.col], "gap": gap, "to_start": to_start})
-    table = table.groupby(["peak", "gene"], as_index=False, sort=False).min()
-    peak, at_start = table["peak"].to_numpy(), table["to_start"].to_numpy() < _AT_START
-    weights = np.exp(-table["gap"].to_numpy() / _DECAY) * np.where(at_start, _START_WEIGHT, 1)
+    pairs = near.row.astype(np.int64) * len(genes) + columns[near.col]
+    order = np.argsort(pairs, kind="stable")
+    firsts = np.flatnonzero(np.diff(pairs[order], prepend=-1))
+    gap, to_start = (np.minimum.reduceat(each[order], firsts) for each in (gap, to_start))
+    (peak, gene), at_start = np.divmod(pairs[order][firsts], max(len(genes), 1)), to_start < _AT_START
+    weights = np.exp(-gap / _DECAY) * np.where(at_start, _START_WEIGHT, 1)
     # A peak among many genes speaks less for each.
     weights /= np.sqrt(np.maximum(np.bincount(peak, weights, len(peaks)), 1))[peak]
-    nearness = np.bincount(peak, np.exp(-table["to_start"].to_numpy() / _NEAR_START), len(peaks))
+    nearness = np.bincount(peak, np.exp(-to_start / _NEAR_START), len(peaks))
     return Links(
-        sparse.csr_matrix((weights, (peak, table["gene"])), shape=(len(peaks), len(genes)), dtype=np.float32),
+        sparse.csr_matrix((weights, (peak, gene)), shape=(len(peaks), len(genes)), dtype=np.float32),
         np.column_stack([np.bincount(peak, at_start, len(peaks)) > 0, np.log1p(nearness)]),
     )

@@ -4,6 +4,7 @@ Other packages may use what is imported here, and nothing else.
 """
 
 from .batches import joined_cells, read_batches, reference_batches
+from .blocks import check_entries, rows_to_read
 from .copies import copied, is_on_disk
 from .counts import Counts, NoCountsError, find_counts
 from .fragment_files import FragmentNotes, fragments_key

@@ -75,12 +75,14 @@ def _unchanged(block: sparse.csr_matrix) -> sparse.csr_matrix:
 def _checked(
     work: Callable[[sparse.csr_matrix], Out], name: str, log_base: float | None, sums: Any, block: sparse.csr_matrix
 ) -> Out:
-    _check_finite(block, name)
-    if block.nnz and block.data.min() < 0:
+    # Read as unsigned bits, whatever is negative or not finite lies at or past infinity. That takes one pass.
+    if block.data.view(np.uint32).max(initial=0) >= np.float32(np.inf).view(np.uint32):
+        _check_finite(block, name)
         raise ValueError(f"{name!r} holds negative values where counts are needed; pass the raw counts as `layer`.")
     if log_base is not None:
         # A joined reference may have counts from some of its studies.
         logs = np.repeat(_has_fractions(block), np.diff(block.indptr))
+        block.data = block.data.copy()
         block.data[logs] = np.expm1(block.data[logs] * np.float32(log_base))
     return work(block if sums is None else block @ sums)
 

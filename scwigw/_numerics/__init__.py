@@ -5,6 +5,7 @@ Other packages may use what is imported here, and nothing else.
 
 from .arrays import (
     cosines,
+    csr_of,
     first_in_groups,
     indicator,
     lengths,
@@ -22,6 +23,7 @@ from .arrays import (
 )
 from .compiling import compiled
 from .discriminant import Discriminant, gaussian_logits, scatter_within, softmax, whitening
+from .kernels import PANEL
 from .landmarks import (
     Landmarks,
     centre_within_types,
@@ -33,6 +35,6 @@ from .landmarks import (
     principal_axes,
 )
 from .maps import place_among, tsne
-from .rows import PANEL, Block, Panels, SparseRows
+from .rows import Block, Panels, SparseRows
 from .sampling import FITTED_CELLS, bounded_sample, sample_of_each
 from .threads import in_chunks, in_parallel, one_ahead, serial_blas, spans

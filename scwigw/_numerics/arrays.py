@@ -56,6 +56,14 @@ def row_sums(block: sparse.csr_matrix) -> np.ndarray:
     return np.asarray(block.sum(axis=1, dtype=np.float64)).ravel()
 
 
+def csr_of(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, width: int) -> sparse.csr_matrix:
+    """Of these very arrays. SciPy's constructor would copy a view of a much larger one."""
+    matrix = sparse.csr_matrix((len(indptr) - 1, width), dtype=data.dtype)
+    kind = np.int32 if max(len(indices), width) < 2**31 and indices.dtype == np.int32 else np.int64
+    matrix.data, matrix.indices, matrix.indptr = data, indices.astype(kind, copy=False), indptr.astype(kind)
+    return matrix
+
+
 def indicator(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_matrix:
     """A 1 at each given place, however often it is given."""
     return sparse.csr_matrix((np.ones(len(rows), np.float32), (rows, columns)), shape=shape).sign()
@@ -66,7 +74,8 @@ def sparse_one_hot(codes: np.ndarray, count: int) -> sparse.csr_matrix:
 
 
 def scale_rows(block: sparse.csr_matrix, factors: np.ndarray) -> None:
-    block.data *= np.repeat(factors.astype(block.dtype), np.diff(block.indptr))
+    """The block gets new values, and its old ones stay as they are."""
+    block.data = block.data * np.repeat(factors.astype(block.dtype), np.diff(block.indptr))
 
 
 def orthonormal(columns: np.ndarray) -> np.ndarray:

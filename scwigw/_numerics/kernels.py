@@ -1,71 +1,65 @@
 """Products of a sparse matrix of ones with a dense panel, which need additions alone.
 
-The columns are visited in tiles, so that the panel's rows for one tile stay in the cache while all rows pass over them.
-A panel's row is three LLVM vectors, which stay in registers; numba's own loops would keep them in memory.
+X is CSR with sorted 32-bit indices, which the caller has checked against its width.
 """
 
-from typing import Any
+import threading
+from collections.abc import Callable
+from functools import cache
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
+from .._messages import log
 from .compiling import compiled
-from .rows import PANEL
 
-# 2,048 rows of a panel take 384 KiB, which fits a core's second-level cache.
-_TILE = 2048
-_VECTOR = ir.VectorType(ir.FloatType(), 16)
-
-
-def _over_a_tile(
-    _context: Any, cells: Any, cell: Any, features: Any, indices: Any, start: Any, stop: Any, limit: Any, gather: Any
-) -> Any:
-    """For k from `start` while indices[k] < limit: cells[cell] += features[indices[k]], or the reverse; gives k."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def data(place: int) -> Any:
-            return context.make_array(signature.args[place])(context, builder, values[place]).data
-
-        def row(place: int, number: Any) -> list[Any]:
-            first = builder.gep(data(place), [builder.mul(number, number.type(PANEL))])
-            first = builder.bitcast(first, _VECTOR.as_pointer())
-            return [builder.gep(first, [number.type(part)]) for part in range(PANEL // _VECTOR.count)]
-
-        own, stop, limit = row(0, values[1]), values[5], values[6]
-        held = [builder.load(part, align=4, typ=_VECTOR) for part in own]
-        totals = [cgutils.alloca_once_value(builder, part) for part in held]
-        reached = cgutils.alloca_once_value(builder, stop)
-        with cgutils.for_range(builder, stop, start=values[4]) as loop:
-            index = builder.sext(builder.load(builder.gep(data(3), [loop.index])), stop.type)
-            with builder.if_then(builder.icmp_signed(">=", index, limit), likely=False):
-                builder.store(loop.index, reached)
-                loop.do_break()
-            for total, other in zip(totals, row(2, index), strict=True):
-                summed = builder.fadd(builder.load(total), builder.load(other, align=4, typ=_VECTOR))
-                builder.store(summed, total if gather.literal_value else other, align=4)
-        if gather.literal_value:
-            for total, part in zip(totals, own, strict=True):
-                builder.store(builder.load(total), part, align=4)
-        return builder.load(reached)
-
-    return types.int64(cells, types.int64, features, indices, types.int64, types.int64, types.int64, gather), emit
+#: The columns that one product takes: two AVX-512 registers, or four of AVX2.
+PANEL = 32
+_CHOOSING = threading.Lock()
 
 
-_tile: Any = intrinsic(prefer_literal=True)(_over_a_tile)
-
-
-@compiled()
 def add_rows(
     indptr: np.ndarray, indices: np.ndarray, cells: np.ndarray, features: np.ndarray, transposed: bool
 ) -> None:
-    """cells += X features, or if `transposed` features += X' cells. X is CSR with sorted 32-bit indices."""
-    cursors = indptr[:-1].copy()
-    for limit in range(_TILE, len(features) + _TILE, _TILE):
-        for cell in range(len(cursors)):
-            if transposed:
-                cursors[cell] = _tile(cells, cell, features, indices, cursors[cell], indptr[cell + 1], limit, False)
-            else:
-                cursors[cell] = _tile(cells, cell, features, indices, cursors[cell], indptr[cell + 1], limit, True)
+    """cells += X features, or if `transposed` features += X' cells."""
+    with _CHOOSING:
+        kernel = _fastest()
+    kernel(indptr, indices, cells, features, transposed)
+
+
+@cache
+def _fastest() -> Callable[..., None]:
+    """The vectors are written in LLVM's own language, which any release of numba may break."""
+    try:
+        from .vectors import WIDTH, add_rows_by_vectors
+
+        cells, features = np.zeros((1, PANEL), np.float32), np.ones((2, PANEL), np.float32)
+        indices = np.arange(2, dtype=np.int32)
+        indices.flags.writeable = False
+        if WIDTH == PANEL:
+            add_rows_by_vectors(np.array([0, 2], np.int64), indices, cells, features, False)
+        if (cells == 2).all():
+            return add_rows_by_vectors
+    except Exception as error:  # a compiler's failures have no common class
+        log.info(f"A fast routine did not compile ({type(error).__name__}), so a slower one gives the same results.")
+    return add_rows_by_loops
+
+
+@compiled()
+def add_rows_by_loops(
+    indptr: np.ndarray, indices: np.ndarray, cells: np.ndarray, features: np.ndarray, transposed: bool
+) -> None:
+    for cell in range(len(indptr) - 1):
+        own = cells[cell]
+        for feature in indices[indptr[cell] : indptr[cell + 1]]:
+            target, source = (features[feature], own) if transposed else (own, features[feature])
+            for column in range(len(own)):
+                target[column] += source[column]
+
+
+@compiled()
+def count_by_group(indptr: np.ndarray, indices: np.ndarray, groups: np.ndarray, totals: np.ndarray) -> None:
+    """totals[groups[i]] += row i of X."""
+    for cell in np.argsort(groups):  # one group's totals stay in the cache
+        own = totals[groups[cell]]
+        for feature in indices[indptr[cell] : indptr[cell + 1]]:
+            own[np.uint32(feature)] += 1

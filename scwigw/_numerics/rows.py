@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from itertools import pairwise
+from operator import iadd
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from .arrays import row_sums
+from .arrays import csr_of, row_sums, sparse_one_hot
+from .kernels import PANEL, add_rows, count_by_group
 from .threads import in_parallel, spans
 
-#: The columns that one compiled product takes: three AVX-512 registers, or six of AVX2.
-PANEL = 48
 # Blocks with fewer entries go through SciPy, so that small jobs never wait for the compiler.
 _FEWEST_COMPILED = 200_000
 # Sums over blocks are split by number alone, so that they do not depend on the number of cores.
@@ -31,7 +32,8 @@ class Block(NamedTuple):
     @classmethod
     def of(cls, matrix: sparse.csr_matrix, *, presence: bool) -> Block:
         matrix.sort_indices()
-        indices = matrix.indices.astype(np.int32, copy=False)
+        indices = matrix.indices.astype(np.int32, copy=False).view()
+        indices.flags.writeable = False  # they may be the user's; and one kind of array is compiled once
         return cls(matrix.indptr.astype(np.int64), indices, None if presence else matrix.data, matrix.shape[1])
 
     @property
@@ -40,7 +42,7 @@ class Block(NamedTuple):
 
     def to_csr(self) -> sparse.csr_matrix:
         data = np.ones(len(self.indices), np.float32) if self.data is None else self.data
-        return sparse.csr_matrix((data, self.indices, self.indptr), shape=(len(self.indptr) - 1, self.width))
+        return csr_of(data, self.indices, self.indptr, self.width)
 
     def row_sums(self, power: int = 1) -> np.ndarray:
         return np.diff(self.indptr).astype(float) if self.data is None else row_sums(self.to_csr().power(power))
@@ -49,8 +51,6 @@ class Block(NamedTuple):
         if not self.is_compiled:
             matrix = self.to_csr()
             return np.hstack([matrix @ panel for panel in factor.panels])[:, : factor.width]
-        from .kernels import add_rows
-
         product = np.zeros((len(factor.panels), len(self.indptr) - 1, factor.panels.shape[2]), np.float32)
         for panel, part in zip(factor.panels, product, strict=True):
             add_rows(self.indptr, self.indices, part, panel, False)
@@ -60,8 +60,6 @@ class Block(NamedTuple):
         """total += X' factor."""
         for panel, part in zip(Panels.of(factor).panels, total.panels, strict=True):
             if self.is_compiled:
-                from .kernels import add_rows
-
                 add_rows(self.indptr, self.indices, panel, part, True)
             else:
                 part += self.to_csr().T @ panel
@@ -75,7 +73,7 @@ class Panels(NamedTuple):
 
     @classmethod
     def zeros(cls, height: int, width: int) -> Panels:
-        # Rows that start on a cache line take three lines, and not four.
+        # Rows that start on a cache line take two lines, and not three.
         size = -(-width // PANEL) * height * PANEL
         memory = np.zeros(size + 16, np.float32)
         start = -memory.ctypes.data % 64 // 4
@@ -110,7 +108,8 @@ class SparseRows:
                 block.data[start:stop] for block, start, stop in map(cells.__getitem__, some) if block.data is not None
             ]
             indptr = np.cumsum([0, *map(len, indices)])
-            return Block(indptr, np.concatenate(indices), np.concatenate(data) if data else None, self.blocks[0].width)
+            (joined := np.concatenate(indices)).flags.writeable = False
+            return Block(indptr, joined, np.concatenate(data) if data else None, self.blocks[0].width)
 
         return SparseRows([gathered(some) for some in np.array_split(rows, _SUMS) if len(some)])
 
@@ -142,7 +141,7 @@ class SparseRows:
 
     def _summed(self, factor: np.ndarray, room: list[Panels]) -> Panels:
         """X' factor, in the first of the zeroed panels."""
-        parts = np.split(factor, np.cumsum([len(block.indptr) - 1 for block in self.blocks])[:-1])
+        parts = np.split(factor, np.cumsum(self._heights)[:-1])
 
         def add_some(first: int) -> None:
             for block, part in zip(self.blocks[first :: len(room)], parts[first :: len(room)], strict=True):
@@ -157,7 +156,25 @@ class SparseRows:
         return np.concatenate([block.row_sums(power) for block in self.blocks])
 
     def column_sums(self) -> np.ndarray:
-        def of_block(block: Block) -> np.ndarray:
-            return np.ones(len(block.indptr) - 1, np.float32) @ block.to_csr()
+        return self.sums_by_group(np.zeros(sum(self._heights), int), 1)[0].astype(float)
 
-        return sum(in_parallel(of_block, self.blocks), np.zeros(self.blocks[0].width))
+    def sums_by_group(self, groups: np.ndarray, count: int) -> np.ndarray:
+        """Groups by columns. `groups` has the number of each row's."""
+        if len(groups) != sum(self._heights) or not ((groups >= 0) & (groups < count)).all():
+            raise ValueError("Each row needs a group.")
+        parts = list(zip(self.blocks, np.split(groups.astype(np.int64), np.cumsum(self._heights)[:-1]), strict=True))
+
+        def of_some(first: int) -> np.ndarray:
+            totals = np.zeros((count, self.blocks[0].width), np.float32)
+            for block, own in parts[first::_SUMS]:
+                if block.is_compiled:
+                    count_by_group(block.indptr, block.indices, own, totals)
+                else:
+                    totals += (sparse_one_hot(own, count).T @ block.to_csr()).toarray()
+            return totals
+
+        return reduce(iadd, in_parallel(of_some, range(min(_SUMS, len(parts)))))
+
+    @property
+    def _heights(self) -> list[int]:
+        return [len(block.indptr) - 1 for block in self.blocks]

@@ -23,7 +23,6 @@ from .._evidence import GeneData, Pairs
 from .._genome import Activity, from_annotations, from_coordinates, from_matrix, holds_regions
 from .._inputs import FEWEST_GENES, NoCountsError
 from .._messages import listed, log
-from .._numerics import one_hot
 from .inputs import Inputs
 
 
@@ -89,8 +88,9 @@ def read_genes_of(
 ) -> tuple[Reference, FoundOrgan | None, GeneData]:
     """An atlas of many organs is first cut to the one that the clusters fit."""
     sample, organ = query.cells.sample, None
-    members = one_hot(clusters.groups[sample], clusters.membership.shape[1])
-    held = read_sample(activity, np.flatnonzero(query.usable)[sample], members)
+    held = read_sample(
+        activity, np.flatnonzero(query.usable)[sample], clusters.groups[sample], clusters.membership.shape[1]
+    )
     if reference.has_many_organs:
         organ = find_organ(reference, held.activity, held.sizes)
         reference = of_organ(reference, organ.name)

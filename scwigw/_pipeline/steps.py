@@ -86,6 +86,8 @@ def _label_by_evidence(job: Job, reference: Reference) -> Labelled:
     wrong_genome = activity is not None and not activity.fits_genome
     evidence = weigh_evidence(cells, query.cells, clusters, genes, pairs, given, seed, wrong_genome=wrong_genome)
     evidence = evidence.with_novel_types(reference.novel_types).of_singlets(screening.singlet)
+    held = None if genes is None else genes.sample
+    del genes  # its scores are the largest array of all
 
     solving: dict[str, Any] = {"prototypes": inputs.mode == "prototype", "settings": job.solver}
     coupling = couple(cells, query.cells, evidence, given, seed=seed, **solving)
@@ -93,14 +95,15 @@ def _label_by_evidence(job: Job, reference: Reference) -> Labelled:
 
     record = origin_record(job.genes, reference, organ) | {
         "evidence": account,
-        "proportions_origin": proportions_origin(job.proportions, genes is not None or pairs is not None),
+        "proportions_origin": proportions_origin(job.proportions, held is not None or pairs is not None),
         "diagnostics": diagnostics(coupling, evidence),
         "target_groups": clusters.groups.astype(np.int8),
         "map": map_record(query, clusters),
     }
-    if activity is not None and genes is not None:
+    if activity is not None and held is not None:
         called = np.where(evidence.novelty > NOVEL, -1, calls.cell_types)
-        record |= gene_review(reference.cells, activity, genes.sample.counts, clusters.groups[sample], called[sample])
+        rows = sample[held.places]
+        record |= gene_review(reference.cells, activity, held.counts, clusters.groups[rows], called[rows])
     if evidence.cluster_fits is not None and len(reference.cells.order):
         record["group_fits"] = evidence.cluster_fits[:, reference.cells.order]
     samples = None if job.batches is None else job.batches[query.usable]

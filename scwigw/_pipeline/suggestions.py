@@ -23,7 +23,7 @@ def name_sets(data: AnnData | MuData, target: str, sets: np.ndarray, body: Refer
     rows = np.flatnonzero(sets >= 0)
     rows = rows[sample_of_each(sets[rows], _MOST_CELLS)]
     with serial_blas():
-        held = read_sample(activity, rows, one_hot(sets[rows], sets.max() + 1))
+        held = read_sample(activity, rows, sets[rows], sets.max() + 1)
         organ = of_organ(body, find_organ(body, held.activity, held.sizes).name)
         state_types = organ.cells.cell_types
         scores = score_clusters(held.activity, held.sizes, organ.cells.expression, state_types)

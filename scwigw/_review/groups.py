@@ -7,7 +7,7 @@ import numpy as np
 from .._atlas import EmbeddedQuery, LabelledCells
 from .._cells import Clusters, sphere_power
 from .._genome import Activity, gene_places
-from .._numerics import SparseRows, lengths, one_hot, sample_of_each
+from .._numerics import SparseRows, in_chunks, lengths, sample_of_each
 from .markers import group_markers, type_markers
 
 #: The cells of the report's map, and the axes that are kept of them.
@@ -25,8 +25,9 @@ def map_record(query: EmbeddedQuery, clusters: Clusters) -> dict[str, Any]:
 
 def own_embedding(query: EmbeddedQuery, clusters: Clusters) -> np.ndarray:
     """The embedding that the groups were found in, without the depth, which sets how far out a cell lies in an LSI."""
-    points = clusters.points - clusters.points[query.cells.sample].mean(axis=0)
-    return (points / lengths(points) ** sphere_power(points)).astype(np.float32)
+    points = (clusters.points - clusters.points[query.cells.sample].mean(axis=0)).astype(np.float32, copy=False)
+    points /= in_chunks(lambda span: lengths(points[span]), len(points)) ** sphere_power(points)
+    return points
 
 
 def gene_review(
@@ -39,9 +40,7 @@ def gene_review(
     depth = sum(len(block.indices) for block in counts.blocks) / len(groups)
     rows = sample_of_each(groups, max(int(_MOST_COUNTS / depth), _FEWEST_CELLS))
     counts = counts if len(rows) == len(groups) else counts.of_rows(rows)
-    review: dict[str, Any] = {
-        "group_markers": group_markers(cells, activity, counts, one_hot(groups[rows], groups.max() + 1))
-    }
+    review: dict[str, Any] = {"group_markers": group_markers(cells, activity, counts, groups[rows])}
     if len(places := gene_places(cells.genes if activity.regions is None else activity.regions)):
         review["gene_places"] = places
     if not len(cells.order):

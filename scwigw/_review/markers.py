@@ -61,12 +61,12 @@ def type_markers(
     return {"markers": markers | {"genes": names[genes], "cell_types": cells.type_names[owners]}}
 
 
-def group_markers(cells: LabelledCells, activity: Activity, values: SparseRows, members: np.ndarray) -> pd.DataFrame:
+def group_markers(cells: LabelledCells, activity: Activity, values: SparseRows, groups: np.ndarray) -> pd.DataFrame:
     """Each group's genes, by the log2 fold changes of their peaks over the other groups, or over the mean peak."""
-    counts = values.transposed_times(members).T
+    counts = values.sums_by_group(groups, groups.max() + 1)
     totals = np.maximum(counts.sum(axis=1, keepdims=True), 1e-12)
     shares, mean = counts / totals, totals / counts.shape[1]
-    expected = mean if len(counts) == 1 else totals * _in_other_groups(shares, members.sum(axis=0))
+    expected = mean if len(counts) == 1 else totals * _in_other_groups(shares, np.bincount(groups))
     # What is added keeps peaks with few counts from ranking high.
     changes = np.log2((counts + mean + 2) / (expected + mean + 2))
     changes -= changes.mean(axis=1, keepdims=True)

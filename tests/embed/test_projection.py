@@ -1,3 +1,6 @@
+import sys
+from functools import cache
+
 import muon
 import numpy as np
 import pytest
@@ -8,7 +11,7 @@ from scipy.linalg import subspace_angles
 import scwigw
 from scwigw import Atlas
 from scwigw._embed import decompose, fitting
-from scwigw._numerics import rows
+from scwigw._numerics import kernels, rows
 
 
 def standardised(points):
@@ -44,8 +47,12 @@ def test_the_paper_recipe_is_scanpys_pca_and_muons_lsi():
     assert_same_axes(atlas.transform(weighted, "atac"), theirs)
 
 
-@pytest.mark.parametrize("width", [5, 48, 70])
-def test_the_compiled_products_are_scipys(monkeypatch, width):
+@pytest.mark.parametrize(("width", "compiles"), [(5, True), (32, True), (70, True), (70, False)])
+def test_the_compiled_products_are_scipys(monkeypatch, width, compiles):
+    if not compiles:
+        monkeypatch.setitem(sys.modules, "scwigw._numerics.vectors", None)
+    monkeypatch.setattr(kernels, "_fastest", cache(kernels._fastest.__wrapped__))
+    assert (kernels._fastest() is not kernels.add_rows_by_loops) == compiles
     monkeypatch.setattr(rows, "_FEWEST_COMPILED", 0)
     rng = np.random.default_rng(0)
     matrix = sparse.csr_matrix((rng.random((90, 5000)) < 0.02) * (np.arange(90) % 7 > 0)[:, None], dtype="f4")
@@ -54,6 +61,7 @@ def test_the_compiled_products_are_scipys(monkeypatch, width):
     np.testing.assert_allclose(pattern.times(right), matrix @ right, atol=1e-4)
     np.testing.assert_allclose(pattern.transposed_times(left), matrix.T @ left, atol=1e-4)
     np.testing.assert_array_equal(pattern.column_sums(), matrix.getnnz(axis=0))
+    np.testing.assert_array_equal(pattern.sums_by_group(np.arange(90) % 2, 3)[1], matrix[1::2].getnnz(axis=0))
 
 
 def test_block_lanczos_finds_the_exact_leading_axes(mdata, monkeypatch):

@@ -7,7 +7,7 @@ from scipy import sparse
 from scwigw._evidence import Peaks
 from scwigw._evidence.genes.activity import GeneActivity, gene_activity
 from scwigw._evidence.genes.cluster_scores import score_clusters, state_shares
-from scwigw._numerics import Block, SparseRows, one_hot
+from scwigw._numerics import Block, SparseRows
 
 #: Each of three types expresses one of three genes. Two types' markers have a correlation of -1/2.
 EXPRESSION = np.eye(3)
@@ -67,7 +67,7 @@ def test_half_the_fit_lowers_the_log_odds_by_half_the_sharpness(n_cells, log_odd
 def activity_of(counts, groups):
     counts, width = SparseRows([Block.of(sparse.csr_matrix(counts, dtype=np.float32), presence=True)]), counts.shape[1]
     peaks = Peaks.of(sparse.identity(width, np.float32, "csr"), np.empty((width, 0)), counts.column_sums())
-    return gene_activity(counts, peaks, one_hot(groups, groups.max() + 1))
+    return gene_activity(counts, peaks, groups, groups.max() + 1)
 
 
 def test_activity_is_the_change_of_a_peaks_share():

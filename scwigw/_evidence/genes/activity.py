@@ -10,9 +10,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from ..._numerics import PANEL, SparseRows, orthonormal, row_sums, spans, without
+from ..._numerics import SparseRows, orthonormal, row_sums, without
 
 # A peak's count is raised by this fraction of the mean count, and where it divides, by this number too. Less lets the
 # noise of nearly closed peaks through; more mutes the peaks of rare cell types.
@@ -50,8 +51,8 @@ class GeneActivity(NamedTuple):
     noise: np.ndarray
 
 
-def gene_activity(counts: SparseRows, peaks: Peaks, members: np.ndarray) -> GeneActivity:
-    """`members` are the cells of the `counts` by clusters, as 0 and 1.
+def gene_activity(counts: SparseRows, peaks: Peaks, groups: np.ndarray, n_groups: int) -> GeneActivity:
+    """`groups` has the cluster of each cell of the `counts`.
 
     The noise comes from every second cell of a cluster. A part with n of its N counts differs from it by the cluster's
     own noise, times the root of (N - n) / n.
@@ -64,14 +65,14 @@ def gene_activity(counts: SparseRows, peaks: Peaks, members: np.ndarray) -> Gene
     frequency, usual = (each[:, None].astype(np.float32) for each in (peaks.frequency, peaks.usual))
     covariates = orthonormal(np.column_stack([peaks.covariates, peaks.log_frequency]))
 
-    def activity(cells: np.ndarray) -> np.ndarray:
-        sums = counts.transposed_times(cells)
-        shares = sums / np.maximum(np.ones(len(sums), np.float32) @ sums, 1e-20)
+    def activity(sums: np.ndarray) -> np.ndarray:
+        shares = (sums / np.maximum(sums.sum(axis=1, keepdims=True), 1e-20)).T
         return (links @ without(covariates, (shares - frequency) / usual)).T
 
-    halves, depth = (members.cumsum(axis=0) * members % 2).astype(np.float32), counts.row_sums()
-    both = np.hstack([members, halves])
-    clusters, of_halves = np.split(np.vstack([activity(both[:, some]) for some in spans(both.shape[1], PANEL)]), 2)
-    rest = depth @ (members - halves)
-    scale = np.sqrt(depth @ halves / np.where(rest > 0, rest, np.inf), dtype=np.float32)
+    is_second = pd.Series(groups).groupby(groups).cumcount().to_numpy() % 2
+    parts = 2 * groups + is_second
+    sums = counts.sums_by_group(parts, 2 * n_groups)
+    clusters, of_halves = activity(sums[::2] + sums[1::2]), activity(sums[::2])
+    half, rest = np.bincount(parts, counts.row_sums(), 2 * n_groups).reshape(-1, 2).T
+    scale = np.sqrt(half / np.where(rest > 0, rest, np.inf), dtype=np.float32)
     return GeneActivity(genes, norms[genes], pooled, clusters, (of_halves - clusters) * scale[:, None])

@@ -20,7 +20,9 @@ _PENALTY = 25.0
 class GeneSample(NamedTuple):
     """The query's sample, as far as it does not depend on the reference's cell types."""
 
+    #: Of the cells at these places in the sample: all, unless they are many and deep.
     counts: SparseRows
+    places: np.ndarray
     peaks: Peaks
     #: The clusters' gene activity, and their numbers of cells.
     activity: GeneActivity
