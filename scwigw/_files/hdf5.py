@@ -2,15 +2,12 @@
 
 import io
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from tempfile import TemporaryFile
 from typing import Any
 
 import h5py
-
-from .writing import room_in_temporary_folder
 
 
 def open_hdf5(path: Path) -> h5py.File:
@@ -65,20 +62,3 @@ class GuardedFile(io.FileIO):
 def new_hdf5(path: Path) -> Iterator[h5py.File]:
     with GuardedFile(path, "w+") as guarded, h5py.File(guarded, "w") as file:
         yield file
-
-
-@contextmanager
-def temporary_hdf5() -> Iterator[tuple[h5py.File, Callable[[], None]]]:
-    """A file that leaves no trace, and the function that raises any failed write. Call it before reading back."""
-    with (
-        room_in_temporary_folder(),
-        TemporaryFile() as scratch,
-        GuardedFile(scratch.fileno(), "r+", closefd=False) as guarded,
-        h5py.File(guarded, "w") as file,
-    ):
-
-        def check() -> None:
-            file.flush()
-            guarded.check()
-
-        yield file, check

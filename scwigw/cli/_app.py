@@ -288,6 +288,8 @@ def main(arguments: list[str] | None = None) -> None:
         # The libraries make a million lasting objects as they load, which the collector would visit again and again.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
+        # Our threads need Python's lock for moments between compiled loops, and would wait 5 ms for it each time.
+        sys.setswitchinterval(0.0005)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # other libraries' warnings are not for the user to mend
         warnings.filterwarnings("default", module=r"scwigw\.", category=UserWarning)

@@ -1,100 +1,33 @@
 """Files in, files out."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .. import datasets, io, pp, tl
+from .. import datasets, io, tl
 from .._atlas import Atlas
 from .._files import check_writable
-from .._genome import fetch_gencode, genome_build, holds_both_modalities, holds_regions, modality_masks, read_genes
-from .._inputs import find_modality, multimodal
+from .._genome import fetch_gencode, genome_build, read_genes
+from .._inputs import multimodal
 from .._messages import log
 from .._store import StoredResult
 from ..io import (
     check_readable,
     fragments_in,
-    opened_fragments,
     read_corrections,
     sample_names,
 )
 from ._atlases import suggest_if_cached
 from ._labelling import Labelling
 from ._outputs import Outputs
+from ._reading import Reader, is_aggregated, query_of, read_beside
 from ._references import atlas_of, has_labelled_rna, is_name, result_file
-from ._samples import joined_on_disk
 
 #: Stores larger than this are read from disk in chunks.
 LAZY_BYTES = 1_000_000_000
-
-
-def _open(path: Path, qc: bool) -> AnnData | MuData:
-    size = sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
-    return io.read(path, lazy=size > LAZY_BYTES and not qc)
-
-
-def _as_mudata(data: AnnData | MuData, single: str, qc: bool) -> MuData:
-    """An AnnData becomes a MuData: of its two kinds of features, of its peaks, or else of the modality `single`."""
-    if isinstance(data, AnnData):
-        if len(masks := modality_masks(data.var)) == 2:
-            data = multimodal({name: data[:, mask].copy() for name, mask in masks.items()})
-        else:
-            data = multimodal({"atac" if holds_regions(data.var) else single: data})
-    return _passing_qc(data) if qc else data
-
-
-def _passing_qc(mdata: MuData) -> MuData:
-    failed = pp.qc(mdata, subset=False)["failed"]
-    if not (passed := mdata.obs.pop("qc_pass").to_numpy()).any():
-        raise ValueError(
-            f"No cell passes quality control (most fail {failed.idxmax()}). Leave out --qc, or filter in Python with "
-            "scwigw.pp.qc, whose thresholds can be set."
-        )
-    return mdata if passed.all() else mdata[passed].copy()
-
-
-def _read(path: Path, single: str, qc: bool) -> MuData:
-    return _as_mudata(_open(path, qc), single, qc)
-
-
-def _query_of(mdata: MuData, path: Path) -> AnnData:
-    if (name := find_modality(mdata, "atac")) is None:
-        raise ValueError(f"{path.name} has no ATAC cells to label: it needs peaks, or a modality named 'atac'.")
-    return mdata[name]
-
-
-def _joined(paths: dict[str, Path], qc: bool, stack: ExitStack) -> AnnData:
-    """Fragments files among the samples are counted on one set of peaks."""
-    fragments = {name: found for name, path in paths.items() if (found := fragments_in(path))}
-    with opened_fragments(fragments) as counters:
-        readers = {
-            name: partial(_read_sample, counters.get(name, partial(_open, path, qc)), path, qc)
-            for name, path in paths.items()
-        }
-        return stack.enter_context(joined_on_disk(readers, "sample"))
-
-
-def _read_sample(read: Callable[[], AnnData | MuData], path: Path, qc: bool) -> AnnData:
-    data = read()
-    # Making a MuData of millions of tiles takes longer than reading them.
-    if isinstance(data, AnnData) and not (qc or holds_both_modalities(data)):
-        return data
-    return _query_of(_as_mudata(data, "atac", qc), path)
-
-
-def _is_aggregated(obs: pd.DataFrame) -> bool:
-    """Whether the samples are those of Cell Ranger's barcode suffixes."""
-    if "sample" not in obs or not 1 < obs["sample"].nunique() <= len(obs) // 5:
-        return False
-    suffixes = obs.index.to_series().str.extract(r"^[ACGT]+-(\d+)$", expand=False)
-    return bool(np.array_equal(pd.factorize(suffixes)[0], pd.factorize(obs["sample"])[0]))
 
 
 def align(
@@ -126,19 +59,19 @@ def align(
         fetch_gencode(build)
     elif genes:
         options["genes"] = read_genes(genes)
-    if organ or without_rna:
-        fitted: Atlas | None = datasets.atlas(datasets.BODY, organ=organ)
-    elif reference:
-        fitted = atlas_of(reference, partial(_read, single="rna", qc=False), labelling, options, by_name=by_name)
-    else:
-        fitted = Atlas.load(atlas) if atlas else None
-    with ExitStack() as stack:
-        if len(paths) == 1:
-            mdata = _read(paths[0], "atac" if fitted else "rna", qc)
-            if _is_aggregated(_query_of(mdata, paths[0]).obs):
-                options["batch_key"] = options["batch_key"] or "sample"
-        else:
-            mdata = multimodal({"atac": _joined(dict(zip(names, paths, strict=True)), qc, stack)})
+    has_atlas = bool(organ or without_rna or reference or atlas)
+
+    def fit() -> Atlas | None:
+        if organ or without_rna:
+            return datasets.atlas(datasets.BODY, organ=organ)
+        if reference:
+            return atlas_of(reference, Reader(False, LAZY_BYTES).reference, labelling, options, by_name=by_name)
+        return Atlas.load(atlas) if atlas else None
+
+    with outputs.drafted() as draft:
+        inputs = dict(zip(names, paths, strict=True))
+        mdata, fitted = read_beside(fit, inputs, Reader(qc, LAZY_BYTES), "atac" if has_atlas else "rna", draft.file)
+        if len(paths) > 1 or is_aggregated(query_of(mdata, paths[0]).obs):
             options["batch_key"] = options["batch_key"] or "sample"
         if not (fitted or labelling.is_given or has_labelled_rna(mdata)):
             fitted = datasets.atlas(datasets.BODY)
@@ -149,14 +82,14 @@ def align(
         suggest_if_cached(mdata, options["genes"])
         chosen = named | {"genes": genes, "CellTypist model": labelling.model}
         title = ", ".join(names) if len(names) <= 4 else f"{len(names)} samples"
-        outputs.write(
+        draft.write(
             mdata, {"input": title} | {role: Path(given).absolute().name for role, given in chosen.items() if given}
         )
 
 
 def build_atlas(path: Path, out: Path, labelling: Labelling, *, qc: bool, force: bool, **options: Any) -> None:
     check_writable([out], force)
-    atlas = atlas_of(path, partial(_read, single="rna", qc=qc), labelling, options, by_name=False, alone=True)
+    atlas = atlas_of(path, Reader(qc, LAZY_BYTES).reference, labelling, options, by_name=False, alone=True)
     out.parent.mkdir(parents=True, exist_ok=True)
     atlas.save(out)
     log.info(f"Wrote {out}: {atlas}.")
@@ -179,7 +112,8 @@ def relabel(folder: Path, table: Path | None, groupby: str | None) -> None:
     if table is not None:
         labels, groupby = read_corrections(table, stored.query.obs, stored.samples, groupby)
     tl.relabel(mdata, labels, groupby=groupby)
-    outputs.write(mdata, {})
+    with outputs.drafted() as draft:
+        draft.write(mdata, {})
 
 
 def demo(outputs: Outputs) -> None:
@@ -193,4 +127,5 @@ def demo(outputs: Outputs) -> None:
     mdata = multimodal({"rna": rna, "atac": atac})
     mdata.uns.update(cells.uns)
     tl.align(mdata)
-    outputs.write(mdata, {"input": "a simulated sample"})
+    with outputs.drafted() as draft:
+        draft.write(mdata, {"input": "a simulated sample"})

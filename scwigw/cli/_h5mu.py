@@ -1,6 +1,10 @@
 """Writing `aligned.h5mu` so that plain mudata opens it, whatever the input was."""
 
 import math
+import threading
+from collections.abc import Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +12,6 @@ import anndata
 import h5py
 import numpy as np
 import pandas as pd
-from anndata.abc import CSCDataset, CSRDataset
 from anndata.io import write_elem
 from mudata import MuData, write_h5mu
 
@@ -17,55 +20,119 @@ from .._inputs import as_labels, is_on_disk
 from .._numerics import spans
 
 _PIECE = 2**21
+# mudata names its format in the bytes before HDF5's own.
+_USER_BLOCK = 512
 
 
-def write_all_but_counts(mdata: MuData, path: Path) -> dict[str, Any]:
-    """Takes the matrices out of the object, and gives them by their place in the file."""
-    _make_savable(mdata)
-    counts = {}
-    for name, adata in mdata.mod.items():
-        for slot in ("layers", "obsm"):
-            entries = getattr(adata, slot)
-            for key in [key for key, matrix in entries.items() if key is not None and is_on_disk(matrix)]:
-                counts[f"mod/{name}/{slot}/{key}"] = entries.pop(key)
-        if adata.X is not None:
-            counts[f"mod/{name}/X"], adata.X = adata.X, None
-    with anndata.settings.override(allow_write_nullable_strings=True), GuardedFile(path, "w+") as file:
-        write_h5mu(file, mdata)
-    return counts
+class ResultFile:
+    """The counts are most of it, and never change. So they are written first, while the cells are labelled."""
 
+    def __init__(self, guarded: GuardedFile, file: h5py.File, writer: ThreadPoolExecutor) -> None:
+        self._guarded, self._file, self._writer = guarded, file, writer
+        self._matrices: dict[str, Any] = {}
+        self._copies: list[Future[None]] = []
+        self._stopped = threading.Event()
 
-def write_counts(counts: dict[str, Any], path: Path) -> None:
-    """Those on disk go across in pieces. HDF5's own copy would keep a compression that not every reader has."""
-    with GuardedFile(path, "r+") as guarded, h5py.File(guarded, "r+") as file:
-        for place, matrix in counts.items():
-            file.pop(place, None)
-            if isinstance(matrix, CSRDataset | CSCDataset):
-                marks = {"encoding-type": f"{matrix.format}_matrix", "encoding-version": "0.1.0", "shape": matrix.shape}
-                group = file.create_group(place)
-                group.attrs.update(marks)
-                # SciPy wants one type for both kinds of index.
-                index = np.result_type(matrix.group["indices"].dtype, matrix.group["indptr"].dtype)
-                for part, kind in {"data": matrix.dtype, "indices": index, "indptr": index}.items():
-                    _copy(matrix.group[part], group, part, kind)
-            elif is_on_disk(matrix):
-                _copy(matrix, file, place, matrix.dtype).attrs.update(
-                    {"encoding-type": "array", "encoding-version": "0.2.0"}
-                )
-            else:
-                parent, _, name = place.rpartition("/")
-                write_elem(file[parent], name, matrix)
-    # Windows cannot replace a file that is open, and the input may be the last run's output.
-    for part in (getattr(matrix, "group", matrix) for matrix in counts.values()):
-        if isinstance(part, h5py.HLObject) and part:
-            part.file.close()
+    @classmethod
+    @contextmanager
+    def at(cls, path: Path) -> Iterator["ResultFile"]:
+        with (
+            GuardedFile(path, "w+") as guarded,
+            h5py.File(guarded, "w", userblock_size=_USER_BLOCK) as file,
+            ThreadPoolExecutor(1) as writer,
+        ):
+            result = cls(guarded, file, writer)
+            try:
+                yield result
+            finally:
+                result.stop()
 
+    def new_counts(self, modality: str) -> h5py.Group:
+        """A group for counts that the caller writes itself."""
+        self._matrices[place := f"mod/{modality}/X"] = None
+        return self._file.create_group(place)
 
-def _copy(source: Any, group: h5py.Group, name: str, kind: np.dtype) -> h5py.Dataset:
-    target = group.create_dataset(name, source.shape, kind)
-    for span in spans(source.shape[0], _PIECE // max(math.prod(source.shape[1:]), 1)):
-        target[span] = source[span]
-    return target
+    def stop(self) -> None:
+        """The run has failed, so other threads may leave their writing."""
+        self._stopped.set()
+
+    def check_written(self) -> None:
+        if self._stopped.is_set():
+            raise CancelledError
+        self._file.flush()
+        self._guarded.check()
+
+    def start(self, mdata: MuData) -> None:
+        """Copy the counts in the background."""
+        for name, adata in mdata.mod.items():
+            self._add(f"mod/{name}/X", adata.X)
+
+    def finish(self, mdata: MuData) -> None:
+        """Takes the matrices out of the object."""
+        _make_savable(mdata)
+        for name, adata in mdata.mod.items():
+            adata.X = None
+            for slot in ("layers", "obsm"):
+                entries = getattr(adata, slot)
+                for key in [key for key, matrix in entries.items() if key is not None and is_on_disk(matrix)]:
+                    self._add(f"mod/{name}/{slot}/{key}", entries.pop(key))
+        # mudata writes only new files.
+        rest = Path(self._guarded.name).with_suffix(".rest")
+        with anndata.settings.override(allow_write_nullable_strings=True), GuardedFile(rest, "w+") as file:
+            write_h5mu(file, mdata)
+        for copy in self._copies:
+            copy.result()
+        with h5py.File(rest) as source:
+            self._merge(source)
+        with rest.open("rb") as start:
+            self._guarded.seek(0)
+            self._guarded.write(start.read(_USER_BLOCK))
+        rest.unlink()
+        # Windows cannot replace a file that is open, and the input may be the last run's output.
+        for part in (getattr(matrix, "group", matrix) for matrix in self._matrices.values()):
+            if isinstance(part, h5py.HLObject) and part:
+                part.file.close()
+
+    def put(self, place: str, value: Any) -> None:
+        """Add or replace one element of the finished file."""
+        parent, _, name = place.rpartition("/")
+        write_elem(self._file[parent], name, value)
+
+    def _add(self, place: str, matrix: Any) -> None:
+        if matrix is not None and place not in self._matrices:
+            self._matrices[place] = matrix
+            self._copies.append(self._writer.submit(self._copy_matrix, matrix, place))
+
+    def _copy_matrix(self, matrix: Any, place: str) -> None:
+        """In pieces. HDF5's own copy would keep a compression that not every reader has."""
+        if (layout := getattr(matrix, "format", None)) is None:
+            self._copy(matrix, place, matrix.dtype).attrs.update(
+                {"encoding-type": "array", "encoding-version": "0.2.0"}
+            )
+            return
+        marks = {"encoding-type": f"{layout}_matrix", "encoding-version": "0.1.0", "shape": matrix.shape}
+        self._file.create_group(place).attrs.update(marks)
+        parts = matrix.group if is_on_disk(matrix) else vars(matrix)
+        # SciPy wants one type for both kinds of index.
+        index = np.result_type(parts["indices"].dtype, parts["indptr"].dtype)
+        for part, kind in {"data": matrix.dtype, "indices": index, "indptr": index}.items():
+            self._copy(parts[part], f"{place}/{part}", kind)
+
+    def _copy(self, source: Any, place: str, kind: np.dtype) -> h5py.Dataset:
+        target = self._file.create_dataset(place, source.shape, kind)
+        for span in spans(source.shape[0], _PIECE // max(math.prod(source.shape[1:]), 1)):
+            if not (self._stopped.is_set() or self._guarded.failure):
+                target[span] = source[span]
+        return target
+
+    def _merge(self, source: h5py.Group) -> None:
+        target = self._file[source.name]
+        target.attrs.update(source.attrs)
+        for name, part in source.items():
+            if name not in target:
+                source.copy(name, target)
+            elif part.name[1:] not in self._matrices:
+                self._merge(part)
 
 
 def _make_savable(mdata: MuData) -> None:

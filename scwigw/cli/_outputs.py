@@ -1,9 +1,12 @@
 """The files of a run."""
 
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,11 +17,14 @@ from .._files import check_writable, drafts
 from .._messages import DoubtWarning, log
 from .._store import StoredResult
 from ..io import write_labels
-from ..pl import judge, map_of_all, render_report
-from ._h5mu import write_all_but_counts, write_counts
+from ._h5mu import ResultFile
+
+if TYPE_CHECKING:
+    from ..pl import Verdict
 
 RESULT_FILE = "aligned.h5mu"
 _FILES = (RESULT_FILE, "labels.csv", "composition.csv", "report.html")
+_MAP = "X_wigw_map"
 
 
 @dataclass(frozen=True)
@@ -29,29 +35,54 @@ class Outputs:
     def __post_init__(self) -> None:
         check_writable([self.folder / name for name in _FILES], self.force)
 
-    def write(self, mdata: MuData, inputs: dict[str, str]) -> None:
-        """No file is replaced until all are written. `inputs` names the files and choices that the result came from."""
-        spots = map_of_all(StoredResult.of(mdata, "wigw"))
-        mdata.uns["wigw"]["inputs"] = {**mdata.uns["wigw"].get("inputs", {}), **inputs}
-        stored = StoredResult.shown(mdata, "wigw")
-        verdict, table = judge(stored), _label_table(StoredResult.of(mdata, "wigw"), spots)
-        with drafts(self.folder, force=self.force, remedy="choose another --out") as hidden:
-            aligned, labels, composition, report = (hidden / name for name in _FILES)
-            counts = write_all_but_counts(mdata, aligned)
-            with ThreadPoolExecutor(1) as beside:
-                writing = beside.submit(write_counts, counts, aligned)
-                report.write_text(render_report(stored), encoding="utf-8")
-                write_labels(labels, table)
-                write_labels(composition, get.composition(mdata), decimals=5)
-                writing.result()
-        done = f"Labelled {stored.query.n_obs:,} cells. Open {self.folder / 'report.html'}."
+    @contextmanager
+    def drafted(self) -> Iterator["Draft"]:
+        """No file is replaced until all are written."""
+        with (
+            drafts(self.folder, force=self.force, remedy="choose another --out") as hidden,
+            ResultFile.at(hidden / RESULT_FILE) as file,
+        ):
+            yield (draft := Draft(hidden, file))
+        done, verdict = f"Labelled {draft.n_cells:,} cells. Open {self.folder / 'report.html'}.", draft.verdict
         if verdict.level == "bad":
             warnings.warn(f"{done} {verdict.headline}: {verdict.cause}.", DoubtWarning, stacklevel=1)
         else:
             log.info(f"{done} {verdict.headline}.")
 
 
-def _label_table(stored: StoredResult, spots: np.ndarray | None) -> pd.DataFrame:
+@dataclass
+class Draft:
+    folder: Path
+    file: ResultFile
+    #: Of what was written.
+    n_cells: int = field(init=False)
+    verdict: "Verdict" = field(init=False)
+
+    def write(self, mdata: MuData, inputs: dict[str, str]) -> None:
+        """`inputs` names the files and choices that the result came from."""
+        from ..pl import judge, map_of_all, render_report  # matplotlib loads while the input is read
+
+        self.file.start(mdata)
+        mdata.uns["wigw"]["inputs"] = {**mdata.uns["wigw"].get("inputs", {}), **inputs}
+        stored, shown = StoredResult.of(mdata, "wigw"), StoredResult.shown(mdata, "wigw")
+        self.n_cells, self.verdict = shown.query.n_obs, judge(shown)
+        _, labels, composition, report = (self.folder / name for name in _FILES)
+        write_labels(composition, get.composition(mdata), decimals=5)
+        table = _label_table(stored)
+        # The map takes as long as the file, and is added to it afterwards.
+        with warnings.catch_warnings(), ThreadPoolExecutor(1) as beside:
+            laying_out = beside.submit(map_of_all, stored)
+            self.file.finish(mdata)
+            spots, is_new = laying_out.result()
+        if is_new:
+            stored.add({_MAP: spots}, "obsm", derived=True)
+            self.file.put(f"mod/{stored.record['target']}/obsm/{_MAP}", spots)
+            self.file.put("uns/wigw/derived", mdata.uns["wigw"]["derived"])
+        write_labels(labels, _with_map(table, spots))
+        report.write_text(render_report(StoredResult.shown(mdata, "wigw"), self.verdict), encoding="utf-8")
+
+
+def _label_table(stored: StoredResult) -> pd.DataFrame:
     obs, samples = stored.query.obs, stored.samples
     table = pd.DataFrame(
         {
@@ -70,6 +101,12 @@ def _label_table(stored: StoredResult, spots: np.ndarray | None) -> pd.DataFrame
         table[name.removeprefix("wigw_")] = obs[name]
     # These come last, so that the other columns keep their places.
     more = {"group": obs.get("wigw_group"), "doublet": stored.doublet, "cell": obs.index}
-    more |= {} if spots is None else {"map_x": spots[:, 0], "map_y": spots[:, 1]}
+    more |= {"map_x": np.nan, "map_y": np.nan}
     more |= {name.removeprefix("wigw_"): obs[name] for name in later}
     return table.assign(**{name: column for name, column in more.items() if name not in table})
+
+
+def _with_map(table: pd.DataFrame, spots: np.ndarray | None) -> pd.DataFrame:
+    return (
+        table.drop(columns=["map_x", "map_y"]) if spots is None else table.assign(map_x=spots[:, 0], map_y=spots[:, 1])
+    )

@@ -12,7 +12,6 @@ from .._atlas import NOVEL_LABEL, Atlas
 from .._evidence import NOVEL
 from .._inputs import DEFAULT_LABEL_KEY, FEWEST_CELLS, find_column, find_modality
 from .._store import StoredResult
-from ..pl import kept_colors
 from ._labelling import Labelling
 from ._outputs import RESULT_FILE
 
@@ -70,6 +69,8 @@ def _atlas_of_result(mdata: MuData, seed: int) -> Atlas:
 
     Its novel cells come along under that name. Without them, their kind would take a relative's label next time.
     """
+    from ..pl import kept_colors  # matplotlib loads while the input is read
+
     stored = StoredResult.of(mdata, "wigw")
     cells, labels = stored.query, stored.labels.astype(object).where(stored.confidence >= 0.5)
     if labels.nunique() < 2:

@@ -1,8 +1,7 @@
 """Joining several inputs on disk, one in memory at a time."""
 
 import gc
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 
 import h5py
@@ -13,27 +12,18 @@ from anndata.abc import CSRDataset
 from anndata.io import sparse_dataset
 from scipy import sparse
 
-from .._files import temporary_hdf5
 from .._genome import joined_features
 from .._inputs import FragmentNotes, find_counts, joined_cells
 from .._numerics import in_parallel, spans
+from ._h5mu import ResultFile
 
 # Small chunks each cost time and memory.
 _CHUNK, _ROWS = 2**19, 400
 
 
-@contextmanager
-def joined_on_disk(readers: Mapping[str, Callable[[], AnnData]], label: str) -> Iterator[AnnData]:
-    """As `pp.concat`, with the counts in a temporary file."""
-    with temporary_hdf5() as (file, check_written):
-        yield _joined(readers, label, file, check_written)
-
-
-def _joined(
-    readers: Mapping[str, Callable[[], AnnData]], label: str, file: h5py.File, check_written: Callable[[], None]
-) -> AnnData:
-    """The counts are written once, and again only if the features differ."""
-    cells, notes, store = {}, {}, _Rows(file.create_group("X"))
+def join_on_disk(readers: Mapping[str, Callable[[], AnnData]], label: str, file: ResultFile) -> AnnData:
+    """As `pp.concat`, with the counts in the result's `file`. They are written again only if the features differ."""
+    cells, notes, store = {}, {}, _Rows(file.new_counts("atac"))
 
     def set_aside(name: str) -> pd.DataFrame:
         gc.collect()  # a MuData refers to itself, so Python would let dozens pile up before it freed one
@@ -42,14 +32,18 @@ def _joined(
         notes[name] = FragmentNotes.of(adata)
         for block in counts.read():
             store.append(block)
-        check_written()
+        file.check_written()
         return counts.var
 
-    var, matches = joined_features(map(set_aside, readers), keep_alike=True)
+    gc.freeze()  # so that those collections skip the libraries' objects
+    try:
+        var, matches = joined_features(map(set_aside, readers), keep_alike=True)
+    finally:
+        gc.unfreeze()
     if matches is not None:
         store.rewrite(zip(map(len, cells.values()), matches, strict=True))
     counts = store.finished(len(var))
-    check_written()
+    file.check_written()
     return AnnData(counts, joined_cells(cells, label), var, FragmentNotes.joined(notes, label).uns)
 
 

@@ -1,5 +1,6 @@
 """Tables with a row for each barcode: joining them to the cells, and labels in and out."""
 
+import re
 from os import PathLike
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from .._messages import listed, log
 
 LABEL_COLUMNS = ("cell_type", "celltype", "cell.type", "cell-type", "label", "labels", "annotation")
 _MISSING = ("", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "None")
-_FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
+_FORMULA_START = re.compile(r"^(\s*[=+\-@]|[\t\r])")
 
 
 def _keys(barcodes: pd.Series | pd.Index, *, bare: bool) -> pd.Index:
@@ -84,7 +85,9 @@ def read_labels(path: str | PathLike[str], barcodes: pd.Index, label_key: str | 
 
 def no_formulas(texts: pd.Series) -> pd.Series:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    return texts.astype(object).astype("string").str.replace(_FORMULA_START, r"'\1", regex=True)
+    codes, distinct = pd.factorize(texts.astype(object))
+    safe = [_FORMULA_START.sub(r"'\1", str(text)) for text in distinct]
+    return pd.Series(np.array([*safe, None], object)[codes], texts.index, dtype=object)
 
 
 def write_labels(path: Path, table: pd.DataFrame, decimals: int = 3) -> None:

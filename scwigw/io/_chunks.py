@@ -34,8 +34,16 @@ def read_vector(dataset: h5py.Dataset, dtype: type) -> np.ndarray:
             if raw is None:  # HDF5 knows what to make of a missing, stored or damaged chunk
                 values[span] = dataset[span]
             else:
-                raw = np.stack(list(raw.reshape(stored.itemsize, size)), axis=1) if shuffled else raw
-                values[span] = raw.view(stored).ravel()[: span.stop - span.start]
+                whole = _unshuffled(raw.reshape(stored.itemsize, size), stored) if shuffled else raw.view(stored)
+                values[span] = whole[: span.stop - span.start]
 
     list(in_parallel(inflate, spans(len(chunks), _CHUNKS_A_TASK)))
     return values
+
+
+def _unshuffled(planes: np.ndarray, stored: np.dtype) -> np.ndarray:
+    """Row k of the `planes` has byte k of each value. In counts and indices, most rows are zeros."""
+    values = np.zeros(planes.shape[::-1], np.uint8)
+    for byte in np.flatnonzero(planes.max(axis=1)):
+        values[:, byte] = planes[byte]
+    return values.view(stored).ravel()

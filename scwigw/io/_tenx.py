@@ -15,7 +15,7 @@ from scipy.io import mmread
 
 from .._files import open_hdf5
 from .._genome import modality_masks
-from .._inputs import fragments_key, multimodal, read_lines
+from .._inputs import check_entries, fragments_key, multimodal, read_lines
 from .._messages import listed
 from ._chunks import read_vector
 from ._foreign import refuse_foreign
@@ -146,7 +146,7 @@ def _read_h5(path: Path) -> AnnData:
         indptr = group["indptr"][:]
         index: type = np.int32 if indptr[-1] < 2**31 else np.int64
         entries = read_vector(group["data"], np.float32), read_vector(group["indices"], index), indptr.astype(index)
-        counts = sparse.csr_matrix(entries, shape)
+        check_entries(counts := sparse.csr_matrix(entries, shape))
         barcodes = group["barcodes"].asstr()[:]
     var = pd.DataFrame({"feature_types": "Gene Expression", **parts}).set_index("name").rename_axis(None)
     return AnnData(counts, pd.DataFrame(index=barcodes), var)

@@ -10,7 +10,7 @@ from ._coupling import convergence, coupling
 from ._embedding import embedding
 from ._markers import markers
 from ._qc import qc
-from ._report import judge, map_of_all, render_report, report
+from ._report import Verdict, judge, map_of_all, render_report, report
 from ._scores import confusion, metrics, retrieval
 from ._tracks import save_tracks, tracks
 

@@ -102,7 +102,7 @@ def test_a_failure_leaves_the_result_whole(run, first, monkeypatch):
     def full_disk(*_):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(_outputs, "write_counts", full_disk)
+    monkeypatch.setattr(_outputs.ResultFile, "finish", full_disk)
     run("relabel out names.csv", status=1)
     assert files() == before
 

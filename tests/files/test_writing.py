@@ -18,8 +18,10 @@ data = scwigw.datasets.simulated_multiome(200, n_genes=300, n_peaks=900)
 data.write_h5mu("sample.h5mu")
 data["atac"].copy().write_h5ad("a.h5ad")
 data["atac"].copy().write_h5ad("b.h5ad")
-one, several = "sample.h5mu", "a.h5ad b.h5ad --reference sample.h5mu"
-for room, inputs in ((20_000, one), (400_000, one), (20_000, several)):
+with open("a.tsv", "w") as file:
+    file.writelines(f"chr1\\t{k}000\\t{k}100\\tA-1\\n" for k in range(1, 9000))
+one, several, fragments = "sample.h5mu", "a.h5ad b.h5ad --reference sample.h5mu", "a.tsv --reference sample.h5mu"
+for room, inputs in ((20_000, one), (400_000, one), (20_000, several), (20_000, fragments)):
     resource.setrlimit(resource.RLIMIT_FSIZE, (room, 400_000))
     try:
         scwigw.cli.main(f"align {inputs} --prior genes --out new/result -q".split())
@@ -60,6 +62,6 @@ def test_a_full_disk_gets_one_line_that_names_the_folder(tmp_path, monkeypatch):
     done = subprocess.run([sys.executable, "-c", FULL_DISK], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     errors = [line.partition(" (")[0] for line in done.stderr.splitlines() if "room" in line]
-    assert errors == [f"Error: There is not enough room in {name}" for name in ("new/result", "new/result", temporary)]
+    assert errors == [f"Error: There is not enough room in {name}" for name in (*["new/result"] * 3, temporary)]
     assert "Traceback" not in done.stderr
-    assert names(tmp_path) == ["a.h5ad", "b.h5ad", "sample.h5mu", "temporary"]
+    assert names(tmp_path) == ["a.h5ad", "a.tsv", "b.h5ad", "sample.h5mu", "temporary"]

@@ -2,4 +2,4 @@
 
 from .own_map import map_of_all
 from .page import render_report, report
-from .verdict import judge
+from .verdict import Verdict, judge

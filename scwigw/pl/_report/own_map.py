@@ -60,15 +60,12 @@ def own_map(stored: StoredResult) -> Map:
     return Map(origin, len(cells), dot, views, list(centres.round().itertuples(name=None)))
 
 
-def map_of_all(stored: StoredResult) -> np.ndarray | None:
-    """Where the report draws each cell, or would. One that is laid out here is kept, so that it stays the same."""
-    name, own = f"X_{stored.key}_map", stored.query.obsm.get(f"X_{stored.key}_query")
-    found = [spots for key in ("X_umap", name) if (spots := _stored_map(stored, key)) is not None]
-    if found or own is None:
-        return found[0] if found else None
-    spots = _laid_out(np.asarray(own), stored.groups).astype(np.float32)
-    stored.add({name: spots}, "obsm", derived=True)
-    return spots
+def map_of_all(stored: StoredResult) -> tuple[np.ndarray | None, bool]:
+    """Where the report draws each cell, or would; and whether that map is new, and should be kept to stay the same."""
+    found = [spots for key in ("X_umap", f"X_{stored.key}_map") if (spots := _stored_map(stored, key)) is not None]
+    if found or (own := stored.query.obsm.get(f"X_{stored.key}_query")) is None:
+        return found[0] if found else None, False
+    return _laid_out(np.asarray(own), stored.groups).astype(np.float32), True
 
 
 def _stored_map(stored: StoredResult, name: str) -> np.ndarray | None:

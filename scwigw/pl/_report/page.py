@@ -27,7 +27,7 @@ from .colors import NOVEL_COLOR
 from .evidence import dot_plot, groups
 from .methods import methods
 from .own_map import own_map
-from .verdict import DOUBTED, SURE, judge
+from .verdict import DOUBTED, SURE, Verdict, judge
 
 _DPI = 110
 
@@ -39,10 +39,11 @@ def report(data: AnnData | MuData, path: str | PathLike[str], *, key: str = "wig
     A file already at `path` is replaced only once the new one is whole.
     """
     with atomic(path) as draft:
-        draft.write_text(render_report(StoredResult.shown(data, key)), encoding="utf-8")
+        stored = StoredResult.shown(data, key)
+        draft.write_text(render_report(stored, judge(stored)), encoding="utf-8")
 
 
-def render_report(stored: StoredResult) -> str:
+def render_report(stored: StoredResult, verdict: Verdict) -> str:
     inputs = stored.record.get("inputs", {})
     record, scores, confidences = stored.record, stored.scores or {}, stored.confidence
     cell_types = get.summary(stored.data, key=stored.key).sort_values("n_cells", ascending=False, kind="stable")
@@ -53,7 +54,7 @@ def render_report(stored: StoredResult) -> str:
     return environment.get_template("page.html").render(
         record=record,
         title=inputs.get("input", "your cells"),
-        verdict=judge(stored),
+        verdict=verdict,
         organ=organ_in_words(record["organ"]).replace("`", "") if "organ" in record else None,
         suggested=stored.suggestions is not None,
         simulated="simulated" in stored.data.uns,
