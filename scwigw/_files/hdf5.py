@@ -2,6 +2,7 @@
 
 import io
 import os
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,6 +22,19 @@ def open_hdf5(path: Path) -> h5py.File:
         raise ValueError(
             f"{path.name} cannot be opened ({error}). Close it in other programs, or copy it again."
         ) from None
+
+
+@contextmanager
+def unlocked_on_errors() -> Iterator[None]:
+    """h5py holds its one lock while it iterates, and a traceback keeps the iterator. Other threads would hang."""
+    try:
+        yield
+    except BaseException as error:
+        cause: BaseException | None = error
+        while cause is not None:
+            traceback.clear_frames(cause.__traceback__)
+            cause = cause.__context__
+        raise
 
 
 class GuardedFile(io.FileIO):

@@ -7,8 +7,9 @@ from .bgzf import BGZF_END, as_bgzf, bgzf_blocks
 from .calling import call_cells
 from .counting import count_in_peaks, sum_in_peaks
 from .genome import Genome
-from .peaks import FEWEST_FRAGMENTS, PEAK_BIN, call_peaks, find_peaks, peak_names
+from .layout import declared_reference, holds_fragments
+from .peaks import FEWEST_FRAGMENTS, PEAK_BIN, CutCounts, find_peaks, peak_names
 from .sample import Sample
 from .sorting import SortedFragments
-from .text import check_the_end, declared_reference, holds_fragments
+from .text import check_the_end
 from .tracks import TRACK_BIN, Runs, can_write_tracks, coverage, write_track

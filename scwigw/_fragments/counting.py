@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._genome import plain_chromosomes
-from .._numerics import in_parallel
+from .._numerics import csr_of, in_parallel
 from .kernels import add_ones, deal, find_hits
 from .sample import Fragments, Sample
 
@@ -56,7 +56,7 @@ def count_in_peaks(
     while pieces:  # each is freed as soon as it is dealt
         cells, columns = pieces.pop()
         deal(cells.astype(np.int32), columns, cursors, indices)
-    counts = sparse.csr_matrix((np.ones(len(indices), np.float32), indices, indptr), (n_cells, len(peaks)))
+    counts = csr_of(np.ones(len(indices), np.float32), indices, indptr, len(peaks))
     counts.sum_duplicates()
     return counts, in_peaks
 
@@ -71,7 +71,7 @@ def sum_in_peaks(sample: Sample, peaks: pd.DataFrame, rows: np.ndarray, totals: 
 
 def _hits(line: _Line, piece: Fragments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The cell and the column of each hit, and the cell of each fragment that has one."""
-    fragments = line.origins[piece.chromosomes] + piece.starts, piece.lengths.astype(np.int64)
+    fragments = line.origins.take(piece.chromosomes) + piece.starts, piece.lengths.astype(np.int64)
     hits = np.empty((2, len(piece.cells)), np.int32)
     if (count := find_hits(*fragments, line.starts, line.ends, line.reach, hits)) > hits.shape[1]:
         find_hits(*fragments, line.starts, line.ends, line.reach, hits := np.empty((2, count), np.int32))

@@ -45,7 +45,7 @@ class Genome(NamedTuple):
 
     def cuts(self, piece: Fragments, numbers: np.ndarray | None = None) -> np.ndarray:
         """Two rows: the bins of the fragments' first and last bases. Without `numbers`, the chromosomes have ours."""
-        origins = (self.bounds if numbers is None else self.bounds[numbers])[piece.chromosomes]
+        origins = (self.bounds if numbers is None else self.bounds[numbers]).take(piece.chromosomes)
         starts = piece.starts.astype(np.uint32, copy=False)
         return (
             np.stack([starts // self.bin_size, (starts + (piece.lengths - 1)) // self.bin_size]).view(np.int32)

@@ -4,47 +4,90 @@ import numpy as np
 
 from .._numerics import compiled
 
+#: The bytes after a text, so that eight can be read from its last one.
+SPARE = 9
+_GOLDEN, _BATCH = np.uint64(0x9E3779B97F4A7C15), 256
+
+
+@compiled()
+def _first_bytes(word: np.uint64, count: int) -> np.uint64:
+    return word << np.uint64(8 * max(8 - count, 0))
+
 
 @compiled()
 def number_texts(
-    text: np.ndarray, bounds: np.ndarray, slots: np.ndarray, known: np.ndarray, ends: np.ndarray, count: int, grow: bool
-) -> tuple[np.ndarray, int]:
-    """The number of each text[bounds[i]:bounds[i + 1]] among the `count` known ones, and their new count.
+    text: np.ndarray,
+    firsts: np.ndarray,
+    lasts: np.ndarray,
+    numbers: np.ndarray,
+    done: int,
+    slots: np.ndarray,
+    known: np.ndarray,
+    ends: np.ndarray,
+    count: int,
+    grow: bool,
+) -> tuple[int, int]:
+    """Fills `numbers` with the place of each text, from `firsts` to `lasts`, among the `count` known ones.
 
-    Known text k is known[ends[k]:ends[k + 1]], and `slots` is their hash table. Unless they `grow`, a new one gets -1.
+    Known text k lies from ends[k] to ends[k + 1], and `slots` is their hash table. Unless they `grow`, a new one gets
+    -1. Item i of the `text` and of the `known` ones is the eight bytes from byte i, which are compared at once. It
+    goes on from row `done` until it lacks room, and gives the row that it reached, and the new count.
     """
-    # Unsigned places spare numba its test for negative ones. With the hashes first, the lookups' waits overlap.
-    hashes, bounds, mask = np.empty(len(bounds) - 1, np.uint64), bounds.view(np.uint64), np.uint64(len(slots) - 1)
-    for row in range(len(hashes)):
-        mixed = np.uint64(0)
-        for at in range(bounds[row], bounds[row + 1]):
-            mixed = mixed * np.uint64(33) + np.uint64(text[at])
-        hashes[row] = mixed * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)
-    numbers, ends = np.empty(len(hashes), np.int32), ends.view(np.uint64)
-    for row in range(len(numbers)):
-        first, size, slot = bounds[row], bounds[row + 1] - bounds[row], hashes[row] & mask
-        while slots[slot] >= 0:
-            own = ends[slots[slot]]
-            if ends[slots[slot] + 1] - own == size:
-                for at in range(size):
-                    if known[own + at] != text[first + at]:
-                        break
-                else:
+    mask, hashes, fetched = np.uint64(len(slots) - 1), np.empty(_BATCH, np.uint64), np.empty(_BATCH, np.uint64)
+    for batch in range(done, len(numbers), _BATCH):
+        rows = range(batch, min(batch + _BATCH, len(numbers)))
+        for row in rows:
+            mixed, at = np.uint64(0), firsts[row]
+            while at < lasts[row]:
+                mixed = (mixed ^ _first_bytes(text[np.uint64(at)], lasts[row] - at)) * _GOLDEN
+                mixed, at = mixed ^ mixed >> np.uint64(32), at + 8
+            hashes[row - batch] = mixed * _GOLDEN >> np.uint64(32)
+        for row in rows:  # without branches, the waits for memory overlap, and the next loop finds it in the cache
+            fetched[row - batch] = known[np.uint64(ends[np.uint32(max(slots[hashes[row - batch] & mask], 0))])]
+        for row in rows:
+            first, size, slot = firsts[row], lasts[row] - firsts[row], hashes[row - batch] & mask
+            while slots[slot] >= 0:
+                number = slots[slot]
+                own = ends[np.uint32(number)]
+                difference, at = np.uint64(ends[np.uint32(number + 1)] - own != size), 0
+                while at < size and not difference:
+                    difference = _first_bytes(known[np.uint64(own + at)] ^ text[np.uint64(first + at)], size - at)
+                    at += 8
+                if not difference:
                     break
-            slot = (slot + np.uint64(1)) & mask
-        if slots[slot] < 0 and grow:
-            for at in range(size):
-                known[ends[count] + at] = text[first + at]
-            slots[slot], ends[count + 1] = count, ends[count] + size
+                slot = (slot + np.uint64(1)) & mask
+            if slots[slot] < 0 and grow:
+                if count + 1 >= len(ends) or ends[count] + size >= len(known):
+                    return row, count
+                for at in range(0, size, 8):
+                    known[ends[count] + at] = text[first + at]
+                slots[slot], ends[count + 1] = count, ends[count] + size
+                count += 1
+            numbers[row] = slots[slot]
+    return len(numbers), count
+
+
+@compiled()
+def changes(text: np.ndarray, firsts: np.ndarray, lasts: np.ndarray) -> np.ndarray:
+    """The rows whose bytes of the `text` are not those of the row before. In a sorted file, chromosomes seldom are."""
+    rows, count = np.zeros(len(firsts), np.int64), 1
+    for row in range(1, len(firsts)):
+        size = lasts[row] - firsts[row]
+        same, at = size == lasts[row - 1] - firsts[row - 1], np.uint64(0)
+        while same and at < size:
+            same, at = text[firsts[row] + at] == text[firsts[row - 1] + at], at + np.uint64(1)
+        if not same:
+            rows[count] = row
             count += 1
-        numbers[row] = slots[slot]
-    return numbers, count
+    return rows[:count]
 
 
 @compiled()
 def add_ones(totals: np.ndarray, places: np.ndarray) -> None:
     for place in places:
-        totals[place] += 1
+        if not 0 <= place < len(totals):
+            raise IndexError("A place lies outside the totals.")
+        totals[np.uint64(place)] += 1
 
 
 @compiled()
@@ -58,15 +101,20 @@ def summits(cuts: np.ndarray, stretch: int, least_deviance: float) -> tuple[np.n
         local, total = cuts[first : first + stretch], 0
         # The peaks themselves are no background.
         ceiling = int(2 * local.sum() / len(local)) + 2
-        for each in local:
-            total += min(each, ceiling)
+        for place in range(len(local)):
+            total += min(local[place], ceiling)
         expected = max(2.5 * total / len(local), 0.01)
-        for at in range(max(first, 6), min(first + stretch, len(cuts) - 6)):
-            seen = (cuts[at - 2] + cuts[at - 1] + cuts[at] + cuts[at + 1] + cuts[at + 2]) / 2
-            if seen < 2.5 or seen <= 1.3 * expected:
+        fewest, start = max(5, int(2.6 * expected) + 1), max(first, 6)
+        while 2 * (fewest / 2 * np.log(fewest / 2 / expected) - fewest / 2 + expected) < least_deviance:
+            fewest += 1
+        window = cuts[start - 3 : start + 2].sum()
+        for at in range(start, min(first + stretch, len(cuts) - 6)):
+            window += cuts[np.uint64(at + 2)] - cuts[np.uint64(at - 3)]
+            if window < fewest:
                 continue
+            seen = window / 2
             deviance, own = 2 * (seen * np.log(seen / expected) - seen + expected), _height(cuts, at)
-            highest = deviance >= least_deviance
+            highest = True
             for step in range(1, 5):
                 highest = highest and _height(cuts, at - step) < own >= _height(cuts, at + step)
             if highest:

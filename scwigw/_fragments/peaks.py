@@ -3,8 +3,9 @@
 A rare cell type's peaks drown in the background of all other cells, and stand out clearly from its own.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from .._numerics import bounded_sample, in_parallel, serial_blas
 from .counting import count_in_peaks
 from .genome import Genome
 from .kernels import add_ones, summits
-from .sample import Sample
+from .sample import Fragments, Sample
 
 #: From fewer, so many peaks are missed that simulated hearts lost up to a tenth of their right labels.
 FEWEST_FRAGMENTS = 2_000_000
@@ -32,15 +33,27 @@ _CLUSTERED_CELLS, _CLUSTERED_PEAKS, _CLUSTER_FRAGMENTS = 10_000, 100_000, 1_500_
 _FEWEST_CLUSTERED = 100
 
 
-def _summits(genome: Genome, cuts: Iterable[np.ndarray]) -> np.ndarray:
-    """Their bins, the strongest first. Mitochondria are open all over, in any cell."""
-    totals = np.zeros(genome.bounds[-1], np.int32)
-    for bins in cuts:
-        add_ones(totals, bins.ravel())
-    for place in np.flatnonzero(genome.plain == "m"):
-        totals[genome.bounds[place] : genome.bounds[place + 1]] = 0
-    bins, deviances = summits(totals, _STRETCH, _LEAST_DEVIANCE)
-    return bins[np.argsort(-deviances, kind="stable")]
+class CutCounts:
+    """How many fragments end in each bin of the genome."""
+
+    def __init__(self, genome: Genome, cuts: Iterable[np.ndarray] = ()) -> None:
+        self._genome, self._totals = genome, np.zeros(genome.bounds[-1], np.int32)
+        for bins in cuts:
+            self.add(bins)
+
+    def add(self, bins: np.ndarray) -> None:
+        add_ones(self._totals, bins.ravel())
+
+    def summits(self) -> np.ndarray:
+        """Their bins, the strongest first. Mitochondria are open all over, in any cell."""
+        for place in np.flatnonzero(self._genome.plain == "m"):
+            self._totals[self._genome.bounds[place] : self._genome.bounds[place + 1]] = 0
+        bins, deviances = summits(self._totals, _STRETCH, _LEAST_DEVIANCE)
+        return bins[np.argsort(-deviances, kind="stable")[:_MOST_POOLED]]
+
+    def peaks(self) -> pd.DataFrame:
+        """In the form of :func:`find_peaks`."""
+        return _windows(self._genome, self.summits())
 
 
 def _windows(genome: Genome, bins: np.ndarray) -> pd.DataFrame:
@@ -49,33 +62,27 @@ def _windows(genome: Genome, bins: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame({"chrom": genome.plain[numbers], "spelled": genome.names[numbers], **sides})
 
 
-def _cuts(genome: Genome, sample: Sample, wanted: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each piece, the bins of the fragments' two ends, and their cells."""
-    numbers = genome.numbers(sample)
-    return ((genome.cuts(piece, numbers), piece.cells) for piece in sample.fragments(wanted))
-
-
-def call_peaks(genome: Genome, cuts: Iterable[np.ndarray]) -> pd.DataFrame:
-    """Of one set of fragments, in the form of :func:`find_peaks`."""
-    return _windows(genome, _summits(genome, cuts)[:_MOST_POOLED])
+def _cuts_by_cluster(genome: Genome, numbers: np.ndarray, piece: Fragments) -> list[np.ndarray]:
+    order = np.argsort(piece.cells.astype(np.uint8), kind="stable")
+    return np.split(genome.cuts(piece, numbers).take(order, axis=1), np.cumsum(np.bincount(piece.cells)), axis=1)
 
 
 def find_peaks(samples: Sequence[Sample]) -> pd.DataFrame:
     """Windows of 500 bases that do not overlap: `chrom`, `start`, `end`, and the chromosome as it is `spelled`."""
     genome = Genome.of(samples, PEAK_BIN)
-    found = _summits(genome, (bins for each in samples for bins, _ in _cuts(genome, each)))[:_MOST_POOLED]
+    pooled = (in_parallel(partial(genome.cuts, numbers=genome.numbers(each)), each.fragments()) for each in samples)
+    found = CutCounts(genome, chain.from_iterable(pooled)).summits()
     groups = _clusters(samples, _windows(genome, found[:_CLUSTERED_PEAKS]))
     if groups.max() < 1:
         return _windows(genome, found)
     cuts: list[list[np.ndarray]] = [[] for _ in range(groups.max() + 1)]
     for sample, own in zip(samples, _by_sample(groups, samples), strict=True):
-        for bins, codes in _cuts(genome, sample, own):
-            order = np.argsort(codes.astype(np.uint8), kind="stable")
-            for held, part in zip(cuts, np.split(bins[:, order], np.cumsum(np.bincount(codes)), axis=1), strict=False):
+        for parts in in_parallel(partial(_cuts_by_cluster, genome, genome.numbers(sample)), sample.fragments(own)):
+            for held, part in zip(cuts, parts, strict=False):
                 held.append(part)
     share = (_MOST_PEAKS - len(found)) // len(cuts)
     # The smallest clusters choose first, since the pooled peaks hold least of theirs.
-    for more in in_parallel(partial(_summits, genome), cuts[::-1]):
+    for more in in_parallel(lambda own: CutCounts(genome, own).summits(), cuts[::-1]):
         taken = np.sort(found)
         apart = np.searchsorted(taken, more - 4) == np.searchsorted(taken, more + 5)
         found = np.append(found, more[apart][: min(3 * share, _MOST_PEAKS - len(found))])

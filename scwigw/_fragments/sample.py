@@ -12,8 +12,10 @@ import pandas as pd
 
 from .._files import room_in_temporary_folder
 from .._messages import progress
-from .barcodes import Barcodes
-from .kernels import add_ones
+from .._numerics import one_ahead
+from .kernels import add_ones, changes
+from .names import Names
+from .parsing import BARCODE, BARCODE_END, CHROMOSOME, CHROMOSOME_END, END, READS, START
 from .text import read_lines
 
 MOST_BARCODES, MOST_CHROMOSOMES = 20_000_000, 1_000_000
@@ -42,7 +44,7 @@ class Sample:
         """The temporary file lies in the `folder`, or else in the system's."""
         self.path, self._reads, self._folder = path, reads, folder
         self._file, self._n_pieces = TemporaryFile(dir=folder), 0  # noqa: SIM115
-        self.barcodes, self._numbers = Barcodes(cells), dict[str, int]()
+        self.barcodes, self._chromosomes = Names(cells), Names()
         #: Each cell's number of fragments, and the largest end on each chromosome.
         self.totals, self.sizes = np.zeros(self.barcodes.count, np.int64), np.zeros(0, np.int64)
         self._renumbered: np.ndarray | None = None
@@ -58,7 +60,7 @@ class Sample:
 
     @property
     def chromosomes(self) -> list[str]:
-        return list(self._numbers)
+        return self._chromosomes.names().tolist()
 
     @property
     def names(self) -> pd.Index:
@@ -75,33 +77,38 @@ class Sample:
         numbers = np.arange(len(self.totals), dtype=np.int32) if wanted is None else wanted.astype(np.int32)
         if self._renumbered is not None:
             numbers = np.append(numbers, np.int32(-1))[self._renumbered]
+        return one_ahead(self._read_back(numbers))
+
+    def _read_back(self, numbers: np.ndarray) -> Iterator[Fragments]:
         self._file.seek(0)
         for _ in range(self._n_pieces):
             piece = Fragments(*(np.load(self._file) for _ in range(4 + self._reads)))
-            piece = piece._replace(cells=numbers[piece.cells])
+            piece = piece._replace(cells=numbers.take(piece.cells))
             yield piece if (kept := piece.cells >= 0).all() else piece.of(np.flatnonzero(kept))
 
     def _scan(self) -> None:
-        for lines in progress(read_lines(self.path, reads=self._reads), f"Reading {self.path.name}"):
-            own = np.array(
-                [
-                    self._numbers.setdefault(name, len(self._numbers))
-                    for name in lines.chromosomes.dictionary.to_pylist()
-                ]
-            )
-            chromosomes, cells = own[lines.chromosomes.indices.to_numpy()], self.barcodes.numbers(lines.barcodes)
+        for piece in one_ahead(self._numbered()):
+            self._set_aside(piece)
+        self.totals = self.totals[: self.barcodes.count]
+        if not self._chromosomes.count:
+            raise ValueError(f"{self.path.name} holds no fragments; fetch it again.")
+
+    def _numbered(self) -> Iterator[Fragments]:
+        pieces = read_lines(self.path, cells_are_known=self.barcodes.count > 0)
+        for text, table, *_ in progress(pieces, f"Reading {self.path.name}"):
+            runs = changes(text, table[CHROMOSOME], table[CHROMOSOME_END])
+            own = self._chromosomes.numbers(text, table[CHROMOSOME, runs], table[CHROMOSOME_END, runs])
+            cells = self.barcodes.numbers(text, table[BARCODE], table[BARCODE_END])
             self._check_limits()
-            self.sizes = np.pad(self.sizes, (0, len(self._numbers) - len(self.sizes)))
-            np.maximum.at(self.sizes, chromosomes, lines.ends.astype(np.int64))
-            piece = Fragments(chromosomes, lines.starts, lines.ends - lines.starts, cells, lines.reads)
+            self.sizes = np.pad(self.sizes, (0, self._chromosomes.count - len(self.sizes)))
+            np.maximum.at(self.sizes, own, np.maximum.reduceat(table[END], runs).astype(np.int64))
+            chromosomes, reads = np.repeat(own, np.diff(runs, append=len(cells))), table[READS] if self._reads else None
+            piece = Fragments(chromosomes, table[START], table[END] - table[START], cells, reads)
             piece = piece if cells.min() >= 0 else piece.of(np.flatnonzero(cells >= 0))
             if self.barcodes.count > len(self.totals):
                 self.totals = np.pad(self.totals, (0, 2 * self.barcodes.count - len(self.totals)))
             add_ones(self.totals, piece.cells)
-            self._set_aside(piece)
-        self.totals = self.totals[: self.barcodes.count]
-        if not self._numbers:
-            raise ValueError(f"{self.path.name} holds no fragments; fetch it again.")
+            yield piece
 
     def _check_limits(self) -> None:
         if self.barcodes.count > MOST_BARCODES:
@@ -109,7 +116,7 @@ class Sample:
                 f"{self.path.name} has more than the limit of {MOST_BARCODES:,} barcodes. Check that its fourth column "
                 "holds the cells' barcodes, or name the cells with `cells`."
             )
-        if len(self._numbers) > MOST_CHROMOSOMES:
+        if self._chromosomes.count > MOST_CHROMOSOMES:
             raise ValueError(
                 f"{self.path.name} has more than the limit of {MOST_CHROMOSOMES:,} chromosomes; check its first column."
             )

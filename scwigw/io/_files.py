@@ -15,7 +15,7 @@ from anndata import AnnData
 from anndata.io import read_elem, sparse_dataset
 from mudata import MuData
 
-from .._files import as_path, open_hdf5
+from .._files import as_path, open_hdf5, unlocked_on_errors
 from .._fragments import check_the_end, holds_fragments
 from .._inputs import multimodal
 from .._messages import listed
@@ -28,6 +28,7 @@ _SPARSE = ("csr_matrix", "csc_matrix")
 _SMALL_PARTS = ("uns", "obsm", "varm", "obsp", "varp")
 
 
+@unlocked_on_errors()
 def read(path: str | PathLike[str], *, lazy: bool = False) -> AnnData | MuData:
     """Read an h5mu, h5ad or zarr store, Cell Ranger output, or a fragments file as :func:`read_fragments` does.
 

@@ -30,6 +30,8 @@ from ._names import sample_names
 from ._side_files import SideFiles
 
 File: TypeAlias = str | PathLike[str]
+# Among more barcodes than this, some must have more than a pair of reads.
+_MANY_NAMES = 100
 
 
 def read_fragments(
@@ -122,6 +124,11 @@ def _settle_cells(sample: Sample, *, given: bool) -> None:
         if missing := np.count_nonzero(sample.totals == 0):
             log.info(f"{name}: {missing:,} of the cells have no fragments.")
         return
+    if len(sample.totals) > _MANY_NAMES and sample.totals.max() <= 2:
+        raise ValueError(
+            f"The fourth column of {name} names each fragment or read ({listed(sample.names[:2])}), and not its cell; "
+            "put the barcodes there."
+        )
     listing = (side_files := _beside(sample.path)) and side_files.cell_list()
     is_cell, origin = None if listing is None else sample.names.isin(listing), "by Cell Ranger's list"
     if is_cell is None or not is_cell.any():

@@ -14,12 +14,12 @@ from .._fragments import (
     BGZF_END,
     PEAK_BIN,
     TRACK_BIN,
+    CutCounts,
     Genome,
     Runs,
     Sample,
     SortedFragments,
     as_bgzf,
-    call_peaks,
     coverage,
     write_track,
 )
@@ -37,17 +37,18 @@ def write_groups(folder: Path, files: pd.DataFrame, groups: Groups, samples: Seq
         (folder / path).parent.mkdir(exist_ok=True)
 
     def write_fragments_and_peaks(group: Any) -> tuple[Any, pd.DataFrame, list[Runs], int]:
-        cuts, runs = [], []
+        cuts, runs, total = CutCounts(for_peaks), [], 0
         with (folder / group.fragments).open("wb") as file:
             for piece in fragments.of_group(group.Index):
                 file.writelines(as_bgzf(piece, chromosomes, barcodes))
-                cuts.append(for_peaks.cuts(piece))
+                cuts.add(for_peaks.cuts(piece))
                 runs.append(coverage(for_tracks.cuts(piece)))
+                total += len(piece.starts)
             file.write(BGZF_END)
-        own = call_peaks(for_peaks, cuts)
+        own = cuts.peaks()
         lines = map("{}\t{}\t{}\n".format, *(own[column].tolist() for column in ("spelled", "start", "end")))
         (folder / group.peaks).write_text("".join(lines), encoding="utf-8", newline="\n")
-        return group, own, runs, sum(each.shape[1] for each in cuts)
+        return group, own, runs, total
 
     with closing(SortedFragments(samples, groups.labels.codes[rows].astype(int), for_peaks, folder)) as fragments:
         done = in_parallel(write_fragments_and_peaks, files.itertuples())

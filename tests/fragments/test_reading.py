@@ -1,15 +1,24 @@
+import bz2
 import gzip
+import lzma
+import os
+import re
+import subprocess
+import sys
 from collections import Counter
+from contextlib import closing
+from pathlib import Path
 
 import numba
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from scwigw import io
-from scwigw._fragments import BGZF_END, bgzf_blocks, sample, text
+from scwigw._fragments import BGZF_END, bgzf_blocks, holds_fragments, sample, text
 from scwigw._numerics import one_ahead
 
 PEAKS = ["chr1:100-200", "chr1:200-300", "chr2:0-50"]
@@ -67,6 +76,7 @@ def test_a_packed_file_that_is_cut_anywhere_is_refused(file, data, packing):
         io.read_fragments(file(whole[: data.draw(st.integers(20, len(whole) - 1))]), PEAKS, CELLS)
 
 
+@pytest.mark.filterwarnings("ignore:.*lines were skipped")
 @given(st.binary(max_size=30), st.integers(0, len(GOOD)))
 def test_any_bytes_give_counts_or_an_error_that_names_the_file(file, junk, place):
     try:
@@ -77,23 +87,97 @@ def test_any_bytes_give_counts_or_an_error_that_names_the_file(file, junk, place
 
 
 @pytest.mark.parametrize(
-    ("line", "message"),
+    ("line", "fault"),
     [
-        (b"chr1\t1e5\t200\tA-1\t1\n", "line 5: .* not a chromosome"),
-        (b"chr1 100 200 A-1 1\n", "line 5: .* tabs"),
-        (b"chr1\t-4\t200\tA-1\t1\n", "line 5: .* not a chromosome"),
-        (b"chr1\t100\t200\t\t1\n", "line 5: .* barcode"),
-        (b"chr1\t100\t200\tA-1\n", "line 5: .* 5 columns"),
-        (b"chr1\t200\t200\tA-1\t1\n", "line 5: .* not end after"),
-        (b"chr1\t1\t5000000000\tA-1\t1\n", "line 5: .* largest position"),
-        (b"chr1\t1\t5\t" + b"A" * 20_000 + b"\t1\n", "line 5: .* limit of 10,000 bytes"),
-        (b"chr1\t100\t200\tA-", "cut off in line 5"),
+        (b"chr1 100 200 A-1 1\n", "tabs"),
+        (b"chr1\t1.23E+08\t2E+08\tA-1\t1\n", "not a chromosome"),
+        (b"chr1\t100.5\t200\tA-1\t1\n", "not a chromosome"),
+        (b"chr1\t-4\t200\tA-1\t1\n", "starts before"),
+        (b"chr1\t100\t200\t\t1\n", "barcode"),
+        (b"chr1\t200\t200\tA-1\t1\n", "not end after"),
+        (b"chr1\t1\t5000000000\tA-1\t1\n", "largest position"),
+        (b"chr1\0\t100\t200\tA-1\t1\n", "zero bytes"),
     ],
-    ids=range(9),
+    ids=range(8),
 )
-def test_a_bad_line_is_named(file, line, message):
-    with pytest.raises(ValueError, match=f"sample.tsv.*{message}"):
-        io.read_fragments(file(b"# id=a\n" + GOOD + line, "sample.tsv"), PEAKS, CELLS)
+def test_a_few_bad_lines_are_skipped_and_many_are_refused(file, line, fault):
+    with pytest.warns(UserWarning, match=f"sample.tsv: 2 of its 6 lines were skipped, as line 5: .*{fault}"):
+        assert io.read_fragments(file(b"# id=a\n" + GOOD + 2 * line, "sample.tsv"), PEAKS, CELLS).X.sum() == 3
+    with pytest.raises(ValueError, match=f"sample.tsv has 9 bad lines among 309.* line 301: .*{fault}"):
+        io.read_fragments(file(100 * GOOD + 9 * line, "sample.tsv"), PEAKS, CELLS)
+
+
+@pytest.mark.parametrize(("end", "message"), [(b"chr1\t100\t200\tA-", "cut off"), (b"A" * 30_000, "limit of 10,000")])
+def test_a_last_line_that_is_not_whole_is_refused(file, monkeypatch, end, message):
+    monkeypatch.setattr(text, "_PIECE", 100)
+    with pytest.raises(ValueError, match=message):
+        io.read_fragments(file(GOOD + end), PEAKS, CELLS)
+
+
+def zstandard(data):
+    return pa.compress(data, "zstd", asbytes=True)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        GOOD.replace(b"\t100\t250", b"\t1e+02\t2.5e+02").replace(b"\t10\t20", b"\t10.0\t 20 "),
+        re.sub(rb"(chr.|.-1)", rb'"\1"', GOOD),
+        GOOD.replace(b"A-1\t2", b"A-1").replace(b"\nchr2", b"\nchrom\tstart\tend\tbarcode\nchr2"),
+        b"seqnames\tstart\tend\twidth\tstrand\tRG\n"
+        b"chr1\t101\t250\t150\t*\tA-1\nchr1\t51\t400\t350\t*\tB-1\nchr2\t11\t20\t10\t*\tB-1\n",
+        gzip.compress(gzip.compress(GOOD)),
+        zstandard(GOOD[:20]) + zstandard(GOOD[20:]),
+        bz2.compress(GOOD),
+        lzma.compress(GOOD),
+    ],
+    ids=["numbers of R", "quotes", "joined files", "GRanges", "twice", "zstd", "bzip2", "xz"],
+)
+def test_the_forms_of_other_pipelines_give_the_same_counts(file, content):
+    path = file(content)
+    assert holds_fragments(path)
+    found = io.read_fragments(path, PEAKS, CELLS)
+    assert found.X.toarray().tolist() == [[1, 1, 0], [0, 0, 1]]
+
+
+@pytest.mark.parametrize(
+    ("fourth", "content"),
+    [
+        (lambda k: 50 + k, "widths"),
+        (lambda k: 1 + k % 3, "counts"),
+        (lambda k: k / 7, "scores"),
+        (lambda k: "+-"[k % 2], "strands"),
+        (lambda k: f"peak_{k}", "peaks"),
+        (lambda k: f"A00:1:{k // 2}", "each fragment or read"),
+    ],
+)
+def test_a_fourth_column_without_barcodes_is_never_taken_for_them(file, fourth, content):
+    lines = "".join(f"chr1\t100\t{150 + k}\t{fourth(k)}\n" for k in range(300))
+    with pytest.raises(ValueError, match=f"fourth column .*{content}"):
+        io.read_fragments(file(lines.encode()), PEAKS)
+
+
+def test_numbered_cells_are_fragments_and_scored_peaks_are_not(file):
+    def numbered(step):
+        return file("".join(f"chr1\t{step * k}\t{step * k + 90}\t{500 + k % 9}\n" for k in range(99)).encode(), "a.bed")
+
+    assert io.read(numbered(1)).n_obs == 9
+    assert not holds_fragments(numbered(100))
+
+
+def test_many_barcodes_of_any_length_keep_their_own_numbers(file):
+    names = [f"{k:x}".rjust(1 + k % 20, "A") + "-" for k in range(9000)]
+    lines = "".join(f"chr{k % 3}\t100\t150\t{name}\n" for k, name in enumerate(2 * names))
+    with closing(sample.Sample(file(lines.encode()), None)) as read:
+        assert dict(zip(read.names, read.totals, strict=True)) == Counter(2 * names)
+
+
+def test_no_bytes_take_an_index_out_of_bounds(tmp_path):
+    """In a process of its own, since numba compiles its checks of bounds in."""
+    variables = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-m", "tests.fragments.any_bytes", tmp_path]
+    done = subprocess.run(command, cwd=Path(__file__).parents[2], env=variables, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize(
