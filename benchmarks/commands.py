@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData, read_h5ad
 
-from .common import parser, publish
+from .common import data_folder, parser, publish
 from .fragment_files import write_fragments
 from .organ_cells import ORGANS
-from .processes import Bench, told
+from .processes import Bench, compared, told
 
 #: The work, what was measured, and whether its floor holds.
 Row = tuple[str, str, bool]
@@ -65,25 +65,31 @@ def _write_outs(folder: Path, cells: AnnData) -> None:
     pd.DataFrame(np.random.default_rng(0).poisson(30, (len(barcodes), 17)), barcodes).to_csv(folder / "singlecell.csv")
 
 
-def commands(bench: Bench, baseline: Path | None) -> Iterator[Row]:
+def commands(bench: Bench) -> Iterator[Row]:
     if not (bench.scratch / "genes.gtf.gz").exists():
         write_study(bench.scratch)
     options = *_REFERENCE, "--out", "out", "--force", "--quiet"
     samples = [f"sample{number}.h5ad" for number in range(_SAMPLES)]
-    for root in filter(None, (Path(__file__).parents[1], baseline)):  # warms the caches
+    for root in filter(None, (Path(__file__).parents[1], bench.baseline)):  # warms the caches
         bench.job("command", "align", samples[0], *options, root=root)
-    for title, inputs, floor in (("a Cell Ranger folder", ["outs"], 2.5), ("eight samples", samples, 2)):
-        run = bench.job("command", "align", *inputs, *options)
-        figure, holds = told(run, "whole"), True
-        if baseline:
-            old = bench.job("command", "align", *inputs, *options, root=baseline)
-            ratio = old["whole"] / run["whole"]
-            figure += f"; {ratio:.1f} times faster than the baseline ({told(old, 'whole')})"
-            holds = ratio >= floor and (len(inputs) == 1 or run["gib"] <= old["gib"])
-        yield f"`scwigw align`, {title}", figure, holds
+    for title, inputs in (("a Cell Ranger folder", ["outs"]), ("eight samples", samples)):
+        words, title = ("command", "align", *inputs, *options), f"`scwigw align`, {title}"
+        if bench.baseline:
+            ours, theirs = bench.beside(*words)
+            figure, ratio = compared(ours, theirs, "whole")
+            yield title, figure, ratio >= 1.5 and ours["gib"] <= theirs["gib"]
+        else:
+            yield title, told(bench.job(*words), "whole"), True
 
 
-def relabel(bench: Bench, _: Path | None) -> Iterator[Row]:
+def plain_loops(bench: Bench) -> Iterator[Row]:
+    """The products that are written for LLVM must earn their keep."""
+    words = "align", "outs", *_REFERENCE, "--out", "out", "--force", "--quiet"
+    *_warming, ours, plain = (bench.job(job, *words)["whole"] for job in ("command", "command_with_loops") * 2)
+    yield "that folder with plain loops", f"{plain:.1f} s; {plain / ours:.2f} times as long", plain / ours >= 1.1
+
+
+def relabel(bench: Bench) -> Iterator[Row]:
     if not (bench.scratch / "genes.gtf.gz").exists():
         write_study(bench.scratch)
     (bench.scratch / "names.csv").write_text("group,label\n3,Mine\n", encoding="utf-8")
@@ -116,7 +122,7 @@ def _labelled(bench: Bench, copies: int) -> Path:
     return result
 
 
-def fragments(bench: Bench, _: Path | None) -> Iterator[Row]:
+def fragments(bench: Bench) -> Iterator[Row]:
     path, truth = _fragments_file(bench), bench.scratch / "cells.h5ad"
     cells = read_h5ad(truth, backed="r")
     for name, names in (("peaks.txt", cells.var_names), ("cells.txt", cells.obs_names)):
@@ -136,13 +142,39 @@ def fragments(bench: Bench, _: Path | None) -> Iterator[Row]:
         yield f"fragments, {tool}", f"{told(theirs)}; we are {given:.1f} or {found:.1f} times faster", found >= floor
 
 
-def many_fragments(bench: Bench, _: Path | None) -> Iterator[Row]:
+def finding(bench: Bench) -> Iterator[Row]:
+    if bench.baseline:
+        words = "fragments", _fragments_file(bench), "found"
+        bench.beside(*words, rounds=1)  # warms the caches
+        figure, ratio = compared(*bench.beside(*words))
+        yield "finding cells and peaks", figure, ratio >= 1.3
+
+
+def whole_job(bench: Bench) -> Iterator[Row]:
+    """From the fragments file and labelled RNA cells to labels."""
+    path, out = _fragments_file(bench), _labelled(bench, 1)
+    truth = read_h5ad(bench.scratch / "cells.h5ad", backed="r").obs["cell_type"]
+
+    def judged(run: dict[str, float], table: Path) -> str:
+        labels = pd.read_csv(table, index_col="barcode")["label"].reindex(truth.index, fill_value="")
+        return told(run | {"accuracy": _HEART.is_right(truth.to_numpy(str), labels.to_numpy(str)).mean()}, "whole")
+
+    ours = bench.job("command", "align", path, *_REFERENCE, "--out", out, "--force", "--quiet")
+    yield "from fragments to labels", judged(ours, out / "labels.csv"), True
+    if bench.environments:
+        genes, table = data_folder() / "hg38_genes.bed", bench.scratch / "snapatac2.csv"
+        theirs = bench.job("annotate", path, "rna.h5ad", genes, table, tool="snapatac2")
+        ratio = theirs["whole"] / ours["whole"]
+        yield "the same with SnapATAC2", f"{judged(theirs, table)}; we are {ratio:.1f} times as fast", True
+
+
+def many_fragments(bench: Bench) -> Iterator[Row]:
     runs = [bench.job("fragments", _fragments_file(bench, copies), "found") for copies in (1, 10)]
     ratio = runs[1]["seconds"] / runs[0]["seconds"]
     yield "ten times the fragments", f"{told(runs[1])}; {ratio:.1f} times as long", ratio <= 11 and runs[1]["gib"] < 3
 
 
-def export(bench: Bench, _: Path | None) -> Iterator[Row]:
+def export(bench: Bench) -> Iterator[Row]:
     """Ours is the whole command, with its peaks, counts and picture. SnapATAC2 writes fragments and tracks alone."""
     options = "--out", "types", "--force", "--quiet"
     _warming, one, ten = (bench.job("command", "export", _labelled(bench, copies), *options) for copies in (1, 1, 10))
@@ -156,22 +188,23 @@ def export(bench: Bench, _: Path | None) -> Iterator[Row]:
         yield "fragments and tracks, SnapATAC2", f"{told(theirs, 'whole')}; we are {ratio:.1f} times faster", ratio >= 5
 
 
-def barcode_table(bench: Bench, _: Path | None) -> Iterator[Row]:
+def barcode_table(bench: Bench) -> Iterator[Row]:
     ours, theirs = (bench.job("table", "outs/singlecell.csv", tool)["seconds"] for tool in ("scwigw", "pandas"))
     yield "a table of 600,000 barcodes", f"{ours:.2f} s against pandas' {theirs:.2f} s", ours <= theirs
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (commands, relabel, barcode_table, fragments, many_fragments, export)}
+    jobs = commands, plain_loops, relabel, barcode_table, fragments, finding, many_fragments, whole_job, export
+    parts = {part.__name__: part for part in jobs}
     arguments = parser(__doc__)
-    arguments.add_argument("--baseline", type=Path, help="a checkout of release 0.2.0, which the floors refer to")
+    arguments.add_argument("--baseline", type=Path, help="a checkout of release 0.3.0, which the floors refer to")
     arguments.add_argument("--environments", type=Path, help="the folder given to rivals/environments.sh")
     arguments.add_argument("--scratch", type=Path, help="a folder that keeps the study between runs")
     arguments.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     options, rows = arguments.parse_args(), []
     with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(options.environments, (options.scratch or Path(folder)).absolute())
-        for row in (row for name in options.only for row in parts[name](bench, options.baseline)):
+        bench = Bench(options.environments, (options.scratch or Path(folder)).absolute(), options.baseline)
+        for row in (row for name in options.only for row in parts[name](bench)):
             print(*row, sep=": ", flush=True)
             rows.append(row)
     table = pd.DataFrame(rows, columns=["work", "result", "holds"]).set_index("work")

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from .common import timed
 
 _HERE = Path(__file__).parent.absolute()
@@ -20,6 +22,8 @@ class Bench:
     #: The other tools' environments, and a folder for the large files.
     environments: Path | None
     scratch: Path
+    #: A checkout of an earlier release.
+    baseline: Path | None = None
 
     def job(
         self, *words: Any, root: Path = _HERE.parent, tool: str | None = None, **variables: str
@@ -37,6 +41,17 @@ class Bench:
             )
         )
         return json.loads(done.stdout.splitlines()[-1]) | {"whole": whole}
+
+    def beside(self, *words: Any, rounds: int = 3) -> tuple[dict[str, float], dict[str, float]]:
+        """The medians of a job with this scwigw and with the `baseline`, which take turns."""
+        runs = [[self.job(*words, root=root) for root in (_HERE.parent, self.baseline)] for _ in range(rounds)]
+        ours, theirs = (pd.DataFrame(side).median().to_dict() for side in zip(*runs, strict=True))
+        return ours, theirs
+
+
+def compared(ours: dict[str, float], theirs: dict[str, float], time: str = "seconds") -> tuple[str, float]:
+    ratio = theirs[time] / ours[time]
+    return f"{told(ours, time)}; {ratio:.2f} times as fast as the baseline ({told(theirs, time)})", ratio
 
 
 def told(run: dict[str, float], time: str = "seconds") -> str:

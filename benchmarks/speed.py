@@ -19,7 +19,7 @@ from scwigw._numerics import Block, Panels, SparseRows, in_parallel, serial_blas
 
 from . import cases
 from .common import EMBEDDINGS, PBMC, load, parser, publish, timed
-from .processes import Bench, told
+from .processes import Bench, compared, told
 from .simulate import write_counts
 
 Row = tuple[str, str]
@@ -45,7 +45,11 @@ def disk(bench: Bench) -> Iterator[Row]:
 
 def million(bench: Bench) -> Iterator[Row]:
     for cells in (100_000, 1_000_000):
-        yield f"`align`, {cells:,} cells streamed through Dask", told(bench.job("stream", counts(bench), cells))
+        title, words = f"`align`, {cells:,} cells streamed through Dask", ("stream", counts(bench), cells)
+        if bench.baseline and cells == 1_000_000:
+            yield title, compared(*bench.beside(*words, rounds=1))[0]
+        else:
+            yield title, told(bench.job(*words))
 
 
 def study(bench: Bench) -> Iterator[Row]:
@@ -138,11 +142,12 @@ def main() -> None:
     parts = {part.__name__: part for part in (sample, demo, solver, lsi, product, disk, study, million, embedding)}
     arguments = parser(__doc__)
     arguments.add_argument("--environments", type=Path, help="the folder given to rivals/environments.sh")
+    arguments.add_argument("--baseline", type=Path, help="a checkout of an earlier release, to compare with")
     arguments.add_argument("--scratch", type=Path, help="a folder that keeps the simulated counts between runs")
     arguments.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     options, rows = arguments.parse_args(), []
     with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(options.environments, (options.scratch or Path(folder)).absolute())
+        bench = Bench(options.environments, (options.scratch or Path(folder)).absolute(), options.baseline)
         for row in (row for name in options.only for row in parts[name](bench)):
             print(*row, sep=": ", flush=True)
             rows.append(row)

@@ -71,6 +71,11 @@ def command(*words: str) -> dict[str, float]:
     return measured(run)
 
 
+def command_with_loops(*words: str) -> dict[str, float]:
+    sys.modules["scwigw._numerics.vectors"] = None  # as if it did not compile
+    return command(*words)
+
+
 def embed(path: str, tool: str) -> dict[str, float]:
     """30 components of the ATAC counts."""
     import h5py
@@ -139,6 +144,47 @@ def export(path: str, labels: str) -> dict[str, float]:
         return measured(run)
 
 
+def annotate(path: str, reference: str, bed: str, out: str) -> dict[str, float]:
+    """SnapATAC2's clusters and gene activity. Harmony joins that to the RNA, where its tutorial trains scANVI."""
+    import anndata
+    import numpy as np
+    import pandas as pd
+    import snapatac2 as snap
+    from harmonypy import run_harmony
+    from scipy import sparse
+    from sklearn.decomposition import PCA
+    from sklearn.neighbors import KNeighborsClassifier
+    from sklearn.preprocessing import normalize, scale
+
+    def run() -> None:
+        cells = snap.pp.import_fragments(path, snap.genome.hg38.chrom_sizes, min_num_fragments=1000, **unsorted)
+        snap.pp.add_tile_matrix(cells)
+        snap.pp.select_features(cells, n_features=250_000)
+        snap.tl.spectral(cells)
+        snap.pp.knn(cells)
+        snap.tl.leiden(cells)
+        rna, activity = anndata.read_h5ad(reference), snap.pp.make_gene_matrix(cells, Path("transcripts.gtf"))
+        genes = rna.var_names.intersection(activity.var_names)
+        sides = [
+            (1e4 * normalize(sparse.csr_matrix(side[:, genes].X, dtype=float), "l1")).log1p()
+            for side in (rna, activity)
+        ]
+        variable = np.argsort(sides[0].toarray().var(axis=0))[-3000:]
+        points = PCA(30, random_state=0).fit_transform(
+            np.vstack([scale(each[:, variable].toarray()) for each in sides])
+        )
+        assays = pd.DataFrame({"assay": np.repeat(["rna", "atac"], [rna.n_obs, cells.n_obs])})
+        known, query = np.split(run_harmony(points, assays, "assay").Z_corr.T, [rna.n_obs])
+        votes = KNeighborsClassifier(30, metric="cosine").fit(known, rna.obs["cell_type"]).predict(query)
+        labels = pd.Series(votes, cells.obs_names).groupby(cells.obs["leiden"]).transform(lambda own: own.mode()[0])
+        labels.rename("label").rename_axis("barcode").to_csv(out)
+
+    line = '{0}\tmade\ttranscript\t{1}\t{2}\t.\t{4}\t.\tgene_id "{3}"; gene_name "{3}"; transcript_id "{3}";\n'
+    rows, unsorted = pd.read_table(bed, header=None).to_numpy(), {"sorted_by_barcode": False}
+    Path("transcripts.gtf").write_text("".join(line.format(row[0], row[1] + 1, *row[2:]) for row in rows), "utf-8")
+    return measured(run)
+
+
 def table(path: str, tool: str) -> dict[str, float]:
     import pandas as pd
 
@@ -152,5 +198,6 @@ def table(path: str, tool: str) -> dict[str, float]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    jobs = {job.__name__: job for job in (align, stream, command, embed, fragments, export, table)}
+    every = align, stream, command, command_with_loops, embed, fragments, export, annotate, table
+    jobs = {job.__name__: job for job in every}
     print(json.dumps(jobs[sys.argv[1]](*sys.argv[2:])))

@@ -11,5 +11,5 @@ install() {
 
 install rivals --requirement "$(dirname "$0")/requirements.txt"
 install moscot moscot==0.5.2
-PYTHON=python3.12 install snapatac2 snapatac2==2.10.0
+PYTHON=python3.12 install snapatac2 snapatac2==2.10.0 harmonypy==0.0.10
 install bpcells bpcells==0.3.0rc2

@@ -11,7 +11,7 @@ import pandas as pd
 from anndata.io import read_elem, write_elem
 
 from .._embed import Embedder, GivenEmbedding, Projection
-from .._files import atomic, new_hdf5, open_hdf5
+from .._files import atomic, new_hdf5, open_hdf5, unlocked_on_errors
 from .migration import cells_of_format_1
 from .reference import Anatomy, LabelledCells, PairedCells, Reference
 
@@ -27,6 +27,7 @@ def write_atlas(reference: Reference, path: str | PathLike[str]) -> None:
         write_elem(file, "atlas", content)
 
 
+@unlocked_on_errors()
 def read_atlas(path: str | PathLike[str]) -> Reference:
     path = Path(path)
     if not path.is_file():

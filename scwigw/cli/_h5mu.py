@@ -15,7 +15,7 @@ import pandas as pd
 from anndata.io import write_elem
 from mudata import MuData, write_h5mu
 
-from .._files import GuardedFile
+from .._files import GuardedFile, unlocked_on_errors
 from .._inputs import as_labels, is_on_disk
 from .._numerics import spans
 
@@ -67,6 +67,7 @@ class ResultFile:
         for name, adata in mdata.mod.items():
             self._add(f"mod/{name}/X", adata.X)
 
+    @unlocked_on_errors()
     def finish(self, mdata: MuData) -> None:
         """Takes the matrices out of the object."""
         _make_savable(mdata)

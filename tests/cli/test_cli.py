@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.fragment_files import bgzip
-from scwigw import get
+from scwigw import get, io
+from scwigw._fragments import bgzf_blocks
 from scwigw.cli import _commands, _outputs
 from scwigw.cli._samples import join_on_disk
 
@@ -128,10 +128,10 @@ def test_a_bad_later_input_is_refused_before_anything_is_read(run, small, tmp_pa
     contents = {
         "b.rds": b"RDX3",
         "b.h5ad": (tmp_path / "atac.h5ad").read_bytes()[:5000],
-        "fragments.tsv.gz": bgzip(b"chr1\t10\t90\tACGT-1\t1\n"),
+        "fragments.tsv.gz": bgzf_blocks(b"chr1\t10\t90\tACGT-1\t1\n"),
     }
     (tmp_path / name).write_bytes(contents[name]) if name in contents else (tmp_path / name).mkdir()
-    monkeypatch.setattr(_commands, "_open", lambda *_: pytest.fail("an input was read"))
+    monkeypatch.setattr(io, "read", lambda *_, **__: pytest.fail("an input was read"))
     assert message in run(f"align atac.h5ad {name} --reference rna.h5ad --out out", status=1)
 
 
@@ -182,7 +182,7 @@ def test_several_inputs_are_joined_and_keep_their_own_barcodes(run, small, mdata
     assert (labels["label"][:120].to_numpy() == small[:120].to_numpy()).mean() > 0.9
     assert saved.X.sum() == mdata["atac"][300:420].X.sum() + mdata["atac"][380:].X.sum()
     with h5py.File("out/aligned.h5mu") as file:
-        assert all(part.chunks is None for part in file["mod/atac/X"].values())
+        assert {part.compression for part in file["mod/atac/X"].values()} == {None}
     assert "The samples" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
 
 
@@ -196,7 +196,7 @@ def test_a_sample_is_freed_before_the_next_is_read(tmp_path, mdata):
         read.append(weakref.ref(atac))
         return atac
 
-    with h5py.File(tmp_path / "joined.h5", "w") as file:
+    with _outputs.ResultFile.at(tmp_path / "joined.h5") as file:
         assert join_on_disk(dict.fromkeys("abc", reader), "sample", file).n_obs == 150
 
 

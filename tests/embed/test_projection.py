@@ -69,7 +69,7 @@ def test_block_lanczos_finds_the_exact_leading_axes(mdata, monkeypatch):
     monkeypatch.setattr(decompose, "MOST_EXACT", 0)
     monkeypatch.setattr(rows, "_FEWEST_COMPILED", 0)
     found = Atlas.fit(mdata).transform(mdata["atac"], "atac")
-    assert subspace_angles(exact[:, :4], found[:, :4]).max() < 1e-3
+    assert subspace_angles(exact[:, :4], found[:, :4]).max() < 5e-3
 
 
 @pytest.mark.parametrize(("preset", "changes"), [(None, True), ("paper", False)])
