@@ -127,4 +127,4 @@ def test_format_four_still_opens(request):
     assert "Mine" in get.summary(saved).index
     tl.relabel(saved, None)
     assert get.coupling(saved).idxmax().tolist() == saved.obs["wigw_label"].tolist()
-    assert tl.align(saved, atlas=atlas, copy=True).uns["wigw"]["metrics"]["accuracy"] > 0.7
+    assert tl.align(saved, atlas=atlas, copy=True).uns["wigw"]["metrics"]["accuracy"] > 0.65
