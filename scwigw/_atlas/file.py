@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import h5py
@@ -11,7 +10,7 @@ import pandas as pd
 from anndata.io import read_elem, write_elem
 
 from .._embed import Embedder, GivenEmbedding, Projection
-from .._files import atomic, new_hdf5, open_hdf5, unlocked_on_errors
+from .._files import as_path, atomic, new_hdf5, open_hdf5, unlocked_on_errors
 from .migration import cells_of_format_1
 from .reference import Anatomy, LabelledCells, PairedCells, Reference
 
@@ -29,7 +28,7 @@ def write_atlas(reference: Reference, path: str | PathLike[str]) -> None:
 
 @unlocked_on_errors()
 def read_atlas(path: str | PathLike[str]) -> Reference:
-    path = Path(path)
+    path = as_path(path)
     if not path.is_file():
         raise FileNotFoundError(f"There is no atlas file {path}; check the path.")
     not_an_atlas = f"{path.name} is not an scwigw atlas. If it holds labelled cells, give it as the reference."
@@ -61,7 +60,7 @@ def read_atlas(path: str | PathLike[str]) -> Reference:
             credit=content.get("credit"),
             anatomy=Anatomy(**content["anatomy"]) if "anatomy" in content else None,
         )
-    except (OSError, KeyError) as error:
+    except (OSError, KeyError, RuntimeError, TypeError) as error:
         raise ValueError(f"{path.name} is damaged; copy or build it again ({error}).") from None
 
 

@@ -3,13 +3,19 @@
 import gzip
 import hashlib
 import os
+import tempfile
 import time
 import zlib
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
 from http import HTTPStatus
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from .._messages import log, progress
+from .paths import as_path
 from .writing import atomic
 
 #: The seconds to wait before each further try.
@@ -22,14 +28,26 @@ _CHUNK = 2**18
 FETCH_AHEAD = "fill the cache with `scwigw atlas fetch` on a machine that is online"
 
 
+class _NetworkError(Exception):
+    def __init__(self, cause: str, may_pass: bool) -> None:
+        super().__init__(cause)
+        self.may_pass = may_pass
+
+
 class _WrongFileError(ValueError):
     """What arrived is not the file."""
 
 
-def cache_folder() -> Path:
+def cache_folder(given: str | PathLike[str] | None = None) -> Path:
     import platformdirs
 
-    return Path(os.environ.get("SCWIGW_CACHE") or platformdirs.user_cache_dir("scwigw"))
+    return as_path(given or os.environ.get("SCWIGW_CACHE") or platformdirs.user_cache_dir("scwigw"), "cache_dir")
+
+
+@cache
+def _spare_folder() -> tempfile.TemporaryDirectory[str]:
+    """For this process alone, if the cache takes no file."""
+    return tempfile.TemporaryDirectory(prefix="scwigw-", ignore_cleanup_errors=True)
 
 
 def download(
@@ -40,35 +58,40 @@ def download(
     name: str | None = None,
     *,
     patient: bool = True,
+    thoroughly: bool = False,
 ) -> Path:
     """The file in `folder`; by default in `SCWIGW_CACHE`, or else the user's cache folder.
 
     `checksum` is a SHA-256, or git's id of the file. Without one, the file must be whole and of the kind that its name
-    says. Unless it is `patient`, it tries once and does not wait long for an answer.
+    says. Unless it is `patient`, it tries once and does not wait long for an answer. A kept file is read to its end
+    only if it is checked `thoroughly`.
     """
-    folder = Path(folder or cache_folder())
-    path = folder / (name or url.rpartition("/")[2])
-    if path.is_file() and not _flaw(path, checksum, thoroughly=False):
-        return path
-    import requests
-
+    path = cache_folder(folder) / (name or url.rpartition("/")[2])
+    with suppress(OSError):
+        if not _flaw(path, checksum, thoroughly=thoroughly):
+            return path
     log.info(f"Downloading {url}.")
+    try:
+        _fetch_patiently(url, checksum, path, way_round, patient)
+    except ConnectionError:
+        raise
+    except OSError as error:
+        log.info(f"{path.parent} cannot keep it ({error.strerror or error}), so it is fetched for this run alone.")
+        path = Path(_spare_folder().name, path.name)
+        _fetch_patiently(url, checksum, path, way_round, patient)
+    return path
+
+
+def _fetch_patiently(url: str, checksum: str | None, path: Path, way_round: str, patient: bool) -> None:
+    kind: type[Exception]
     for pause in (*_PAUSES, None) if patient else (None,):
         try:
             _fetch(url, checksum, path, _CONNECTING if patient else _HASTY)
-            return path
-        except requests.HTTPError as error:
-            status, reason = error.args
-            cause, kind = f"the server answered {status} {reason}", ConnectionError
-            pause = pause if status >= HTTPStatus.INTERNAL_SERVER_ERROR or status in _PASSING else None
-        except requests.RequestException as error:
-            cause, kind = f"the connection failed ({type(error).__name__})", ConnectionError
+            return
+        except _NetworkError as error:
+            cause, kind, pause = str(error), ConnectionError, pause if error.may_pass else None
         except _WrongFileError as error:
-            cause, kind = f"what arrived {error}, and was not kept", ValueError  # type: ignore[assignment]
-        except OSError as error:
-            raise type(error)(
-                f"{folder} cannot be written to ({error.strerror}); set SCWIGW_CACHE to another."
-            ) from None
+            cause, kind = f"what arrived {error}, and was not kept", ValueError
         if pause is None:
             break
         time.sleep(pause)
@@ -79,19 +102,38 @@ def download(
 
 
 def _fetch(url: str, checksum: str | None, path: Path, connecting: float) -> None:
-    import requests
-
     path.parent.mkdir(parents=True, exist_ok=True)
-    # A server that compressed the reply would have it inflated here, and a .gz file would lose its own compression.
-    asked = requests.get(url, stream=True, timeout=(connecting, _CONNECTING), headers={"Accept-Encoding": "identity"})
-    with asked as reply, atomic(path) as draft:
-        if reply.status_code != HTTPStatus.OK:
-            raise requests.HTTPError(reply.status_code, reply.reason)
-        chunks = -(-int(reply.headers.get("Content-Length", 0)) // _CHUNK)
+    with atomic(path, "name another folder in SCWIGW_CACHE and TMPDIR") as draft:
         with draft.open("wb") as file:
-            file.writelines(progress(reply.iter_content(_CHUNK), path.name, chunks or None))
+            file.writelines(_chunks(url, connecting, path.name))
         if flaw := _flaw(draft, checksum, thoroughly=True):
             raise _WrongFileError(flaw)
+
+
+def _chunks(url: str, connecting: float, title: str) -> Iterator[bytes]:
+    """Its failures are kept apart from those of the disk: requests raises plain OSErrors too."""
+    import requests
+
+    # A server that compressed the reply would have it inflated here, and a .gz file would lose its own compression.
+    options: dict[str, Any] = {"timeout": (connecting, _CONNECTING), "headers": {"Accept-Encoding": "identity"}}
+    try:
+        with requests.get(url, stream=True, **options) as reply:
+            if (status := reply.status_code) != HTTPStatus.OK:
+                may_pass = status >= HTTPStatus.INTERNAL_SERVER_ERROR or status in _PASSING
+                raise _NetworkError(f"the server answered {status} {reply.reason}", may_pass)
+            count = -(-int(reply.headers.get("Content-Length", 0)) // _CHUNK)
+            yield from progress(reply.iter_content(_CHUNK), title, count or None)
+    except OSError as error:
+        root: BaseException = error
+        while below := root.__cause__ or root.__context__:
+            root = below
+        causes = {
+            requests.exceptions.SSLError: "its certificate or encryption was not accepted; see REQUESTS_CA_BUNDLE",
+            requests.exceptions.ProxyError: "the proxy failed; see HTTPS_PROXY",
+            requests.Timeout: "no answer came in time",
+        }
+        cause = next((text for kind, text in causes.items() if isinstance(error, kind)), "the connection failed")
+        raise _NetworkError(f"{cause} ({root})", isinstance(error, requests.RequestException)) from None
 
 
 def _flaw(path: Path, checksum: str | None, *, thoroughly: bool) -> str | None:

@@ -1,6 +1,7 @@
 """Gene coordinates from BED, GTF, GFF or a table."""
 
 import re
+from contextlib import suppress
 from itertools import islice
 from os import PathLike
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._files import as_path
 from .._inputs import column_named, plain, read_cells, read_lines, whole_numbers, with_header
 from .._messages import listed
 from .cache import parsed_once
@@ -29,16 +31,22 @@ _UCSC = {
 }
 
 
-def read_genes(genes: str | PathLike[str] | pd.DataFrame) -> pd.DataFrame:
-    """Columns `chrom`, `start`, `end`, `strand` (1, -1, or 0 if unknown), `name` and `id`."""
+def read_genes(genes: str | PathLike[str] | pd.DataFrame, *, patient: bool = True) -> pd.DataFrame:
+    """Columns `chrom`, `start`, `end`, `strand` (1, -1, or 0 if unknown), `name` and `id`.
+
+    Unless it is `patient`, a build's download that fails is not tried again.
+    """
     if isinstance(genes, pd.DataFrame):
         headerless = all(isinstance(column, int | np.integer) for column in genes.columns)
         return _standardised(_as_bed(genes) if headerless else genes, "The `genes` table")
     if build := genome_build(genes):
-        genes = fetch_gencode(build)
-    elif not Path(genes).exists():
+        path = fetch_gencode(build, patient=patient)
+        with suppress(ValueError):  # the kept file may be damaged
+            return parsed_once(path, _read_file)
+        return parsed_once(fetch_gencode(build, patient=patient, thoroughly=True), _read_file)
+    if not as_path(genes).exists():
         raise FileNotFoundError(f"There is no file {genes}; check the path, or name a genome build: {listed(BUILDS)}.")
-    return parsed_once(Path(genes), _read_file)
+    return parsed_once(as_path(genes), _read_file)
 
 
 def gene_places(genes: pd.DataFrame) -> pd.DataFrame:

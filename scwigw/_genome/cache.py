@@ -6,7 +6,6 @@ from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
-from zipfile import BadZipFile
 
 import numpy as np
 import pandas as pd
@@ -24,7 +23,8 @@ def parsed_once(path: Path, parse: Callable[[Path], pd.DataFrame]) -> pd.DataFra
     with path.open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()
     kept = cache_folder() / f"genes-{digest[:32]}-{version('scwigw')}.npz"
-    with suppress(OSError, ValueError, EOFError, BadZipFile), kept.open("rb") as file, np.load(file) as columns:
+    # A damaged archive may raise anything.
+    with suppress(Exception), kept.open("rb") as file, np.load(file) as columns:
         return pd.DataFrame({name: _as_parsed(column) for name, column in columns.items()})
     table = parse(path)
     with suppress(OSError):

@@ -10,7 +10,7 @@ from .activity import peaks_fit_genes
 from .annotation import read_genes
 from .coordinates import plain_chromosomes
 from .features import features_of
-from .gencode import BUILDS, build_in, fetch_gencode
+from .gencode import BUILDS, build_in
 from .kinds import FeatureKind
 
 # On its own build no peak lies past a chromosome's end, unless it was lifted from another. The last lie near the end.
@@ -50,7 +50,7 @@ def find_genome(counts: Counts, kind: FeatureKind, *, patient: bool) -> tuple[st
     Unless it is `patient`, a download that fails is not tried again.
     """
     for build in possible_builds(counts):
-        genes = read_genes(fetch_gencode(build, patient=patient))
+        genes = read_genes(build, patient=patient)
         if peaks_fit_genes(counts, kind, features_of(counts), genes):
             return build, genes
     raise UnknownGenomeError(counts.name)

@@ -35,6 +35,8 @@ def release_of(build: str) -> str:
     return f"GENCODE {BUILDS[build].split('/')[1].replace('_', ' ')}"
 
 
-def fetch_gencode(build: str, *, patient: bool = True) -> Path:
+def fetch_gencode(build: str, *, patient: bool = True, thoroughly: bool = False) -> Path:
     url = f"{os.environ.get('SCWIGW_GENCODE_URL', _URL).rstrip('/')}/{BUILDS[build]}"
-    return download(url, None, None, f"{FETCH_AHEAD}, or pass a GTF or BED file as `genes`", patient=patient)
+    return download(
+        url, None, None, f"{FETCH_AHEAD}, or pass a GTF or BED file as `genes`", patient=patient, thoroughly=thoroughly
+    )

@@ -10,6 +10,7 @@ from anndata import AnnData
 from mudata import MuData
 
 from .._embed import Modality
+from .._files import readable
 from .._genome import UnknownGenomeError, describe, find_genome, genome_build, holds_regions, located, read_genes
 from .._inputs import FEWEST_GENES, NoCountsError, find_modality
 from .._messages import log
@@ -52,7 +53,9 @@ def _given(genes: GeneSource, data: AnnData | MuData, query: Modality) -> Genes:
     if isinstance(genes, pd.DataFrame) and query.adata.obs_names.isin(genes.index).any():
         return Genes(AnnData(genes))
     build = genome_build(genes)
-    return Genes(read_genes(genes), build, file=None if build or isinstance(genes, pd.DataFrame) else Path(genes).name)
+    return Genes(
+        read_genes(genes), build, file=None if build or isinstance(genes, pd.DataFrame) else readable(Path(genes).name)
+    )
 
 
 def _lacks_coordinates(inputs: Inputs) -> bool:

@@ -1,5 +1,6 @@
 """The ready atlases: listing them, filling the cache, and their names for novel cells."""
 
+import os
 import sys
 from typing import Any
 
@@ -35,6 +36,9 @@ def _print_table(table: pd.DataFrame) -> None:
 def fetch(names: list[str] | None, builds: list[str] | None) -> None:
     if unknown := [build for build in builds or () if not genome_build(build)]:
         raise ValueError(f"There is no genome build {listed(unknown)} to fetch; name one of {listed(BUILDS)}.")
+    cache_folder().mkdir(parents=True, exist_ok=True)
+    if not os.access(cache_folder(), os.W_OK):
+        raise PermissionError(f"{cache_folder()} cannot be written to; name another folder in SCWIGW_CACHE.")
     for name in names or [datasets.BODY]:
         datasets.atlas(name)
     for build in builds or BUILDS:

@@ -72,7 +72,7 @@ def organ_named(name: str) -> str:
 def _file(cache_dir: str | PathLike[str] | None = None) -> Path:
     """It is named by the recipe and our version, so it is never stale."""
     digest = hashlib.sha256(_RECIPE.read_bytes()).hexdigest()
-    return Path(cache_dir or cache_folder()) / f"body-{digest[:12]}-{version('scwigw')}.h5"
+    return cache_folder(cache_dir) / f"body-{digest[:12]}-{version('scwigw')}.h5"
 
 
 def cached_body(cache_dir: str | PathLike[str] | None = None) -> Reference | None:

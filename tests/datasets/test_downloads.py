@@ -11,6 +11,7 @@ import pytest
 
 import scwigw
 from scwigw._files import downloads
+from scwigw._genome import read_genes
 from scwigw.cli import main
 from scwigw.pp._annotate import _import_celltypist
 
@@ -114,6 +115,27 @@ def test_a_page_in_the_cache_is_replaced_quietly_by_a_file_that_colleagues_can_r
     assert path.read_bytes() == WHOLE
     assert path.stat().st_mode & 0o044 == 0o044
     assert capsys.readouterr().err + caplog.text == ""
+
+
+def test_a_cache_that_takes_no_file_or_holds_half_of_one_stops_no_run(served, tmp_path, monkeypatch):
+    lines = "".join(f'chr1\tmade\tgene\t{k}1\t{k}9\t.\t+\t.\tgene_name "G{k}";\n' for k in range(1, 301))
+    whole = served[1][name := "gencode.v44.basic.annotation.gtf.gz"] = gzip.compress(lines.encode())
+    (tmp_path / name).write_bytes(whole[:-200])
+    assert len(read_genes("hg38")) == 300
+    assert (tmp_path / name).read_bytes() == whole
+    monkeypatch.setenv("SCWIGW_CACHE", str(tmp_path / name / "no folder"))
+    assert len(read_genes("hg38")) == 300
+
+
+def test_a_failed_download_names_its_real_cause_and_a_tilde_is_the_home(served, tmp_path, monkeypatch):
+    url, files, _ = served
+    files["genes.gz"] = WHOLE
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    assert downloads.download(f"{url}/genes.gz", None, "~/kept", "give up") == tmp_path / "kept/genes.gz"
+    monkeypatch.setenv("REQUESTS_CA_BUNDLE", str(tmp_path / "gone.pem"))
+    with pytest.raises(ConnectionError, match="certificate"):
+        downloads.download(f"{url.replace('http', 'https')}/genes.gz", None, None, "give up")
 
 
 def test_gits_id_of_a_file_serves_as_its_checksum(served):
