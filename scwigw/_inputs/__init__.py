@@ -18,6 +18,7 @@ from .labels import (
     nested_labels,
     read_annotation,
 )
+from .means import FEWEST_GENES, read_profiles
 from .modalities import (
     FEWEST_CELLS,
     FEWEST_PAIRS,
@@ -33,10 +34,9 @@ from .modalities import (
     require_modality,
 )
 from .options import check_choice, check_key
-from .profiles import FEWEST_GENES, holds_profiles, per_10k_profiles, profiles_in, read_profiles
+from .profiles import holds_profiles, per_10k_profiles, profiles_in
 from .tables import (
     FRAGMENTS,
-    GZIP_ERRORS,
     IN_PEAKS,
     column_named,
     plain,

@@ -2,22 +2,21 @@
 
 import codecs
 import csv
+import io
 import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator
 from os import PathLike
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from isal import igzip, isal_zlib
+
+from .._files import DAMAGE, as_path, damage_in_words, unpacked
 
 #: Cell Ranger ARC's name for each ATAC metric, then Cell Ranger ATAC's.
 FRAGMENTS = ("atac_fragments", "passed_filters")
 IN_PEAKS = ("atac_peak_region_fragments", "peak_region_fragments")
-GZIP_ERRORS: tuple[Any, ...] = (EOFError, igzip.BadGzipFile, isal_zlib.error)
 MOST_BYTES = 2_000_000_000
 _SEPARATORS = ("\t", ",", ";", "|", " ")
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
@@ -27,20 +26,15 @@ _GROUPED = r"\d{1,3}(?:[,.' \u00a0\u202f\u2019]\d{3})+"
 
 
 def read_lines(path: str | PathLike[str]) -> Iterator[str]:
-    """The lines of a text file, gzipped or not, in UTF-8, UTF-16 or, with a warning, Windows-1252."""
-    path = Path(path)
+    """The lines of a text file, packed or not, in UTF-8, UTF-16 or, with a warning, Windows-1252."""
+    path, warned = as_path(path), False
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}; check the path.")
-    with path.open("rb") as raw:
-        magic = raw.read(4)
-    if magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x89HDF"):
-        raise ValueError(f"{path.name} is a workbook or another binary file; save the table as CSV (UTF-8).")
-    opened: Any = igzip.open if magic[:2] == b"\x1f\x8b" else open
-    warned = False
     try:
-        with opened(path, "rb") as raw:
-            encoding = _encoding(raw.read(200))
-        with opened(path, "rt", encoding=encoding, errors="surrogateescape") as file:
+        with unpacked(path) as raw:
+            if (start := raw.peek(200)[:200]).startswith((b"\xd0\xcf\x11\xe0", b"\x89HDF")):
+                raise ValueError(f"{path.name} is a workbook or another binary file; save the table as CSV (UTF-8).")
+        with unpacked(path) as raw, io.TextIOWrapper(raw, _encoding(start), "surrogateescape") as file:
             for number, line in enumerate(file, 1):
                 if not line.isascii() and re.search("[\udc80-\udcff]", line):
                     line = line.encode(errors="surrogateescape").decode("cp1252", errors="replace")
@@ -52,9 +46,10 @@ def read_lines(path: str | PathLike[str]) -> Iterator[str]:
                         )
                     warned = True
                 yield line.replace("\0", "").rstrip("\n\x1a")
-    except (*GZIP_ERRORS, UnicodeError) as error:
-        state = "cut off" if isinstance(error, EOFError) else "damaged"
-        raise ValueError(f"{path.name} is {state} ({error}); fetch it again.") from None
+    except PermissionError:
+        raise
+    except (*DAMAGE, UnicodeError) as error:
+        raise ValueError(f"{path.name} is {damage_in_words(error)}; fetch it again.") from None
 
 
 def _encoding(start: bytes) -> str:
@@ -65,23 +60,31 @@ def _encoding(start: bytes) -> str:
     return "utf-8-sig"
 
 
-def read_cells(path: str | PathLike[str]) -> pd.DataFrame:
+def read_cells(path: str | PathLike[str], *, commented_header: bool = False) -> pd.DataFrame:
     """A table's trimmed cells as text, indexed by line number. A header is left as a row.
 
-    Comments, title rows, blank rows and empty columns are dropped.
+    Comments, title rows, blank rows and empty columns are dropped. A `commented_header` is the last comment above a
+    first row of numbers, if it has as many cells.
     """
-    name, numbered, size = Path(path).name, {}, 0
+    path, numbered, size, comment = as_path(path), dict[int, str](), 0, (0, "")
+    name = path.name
     for number, line in enumerate(read_lines(path), 1):
         size += len(line)
-        if size > MOST_BYTES or (number == 1 and Path(path).stat().st_size > MOST_BYTES):
+        if size > MOST_BYTES or (number == 1 and path.stat().st_size > MOST_BYTES):
             raise ValueError(
                 f"{name} is past the limit of {MOST_BYTES // 10**9} GB for a table; keep only what is needed."
             )
         if line.strip() and not _COMMENT.match(line):
             numbered[number] = line.replace("\u00a0", " ")
+        elif not numbered and line.startswith("#"):
+            comment = number, line.lstrip("# ")
     separator = _separator(list(numbered.values())[:200])
     try:
         rows = {number: _split(line, separator) for number, line in numbered.items()}
+        first = next(iter(rows.values()), [""])
+        if commented_header and re.fullmatch(r"[\d.,]+(e[-+]?\d+)?", first[-1]):
+            titles = _split(comment[1], separator)
+            rows = {comment[0]: titles} | rows if len(titles) == len(first) > 2 else rows
     except csv.Error as error:
         raise ValueError(f"{name} cannot be read as a table: {error}. Save it as CSV, one row a line.") from None
     width = max(map(len, rows.values()), default=0)

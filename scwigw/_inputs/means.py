@@ -1,0 +1,168 @@
+"""Finding the cell types and the genes in a table, and leaving out whatever is neither."""
+
+import re
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from .._files import as_path
+from .._messages import listed, log
+from .labels import MOST_TYPES
+from .tables import decimal_numbers, plain, read_cells, with_header
+
+#: Fewer are no evidence.
+FEWEST_GENES = 20
+# Without a name on either axis, the genes must outnumber the cell types this many times.
+_LONGER = 3
+# In the long form, a gene has at least this many rows on average.
+_ROWS_A_GENE = 1.8
+_GENE_AXIS = re.compile(r"(gene|feature|symbol|ensembl|hgnc|mgi).*")
+_TYPE_AXIS = re.compile(r"(cell[_.]?type|cluster|label|ident|annotation).*")
+_CLUSTER_NUMBERS = re.compile(r"(seurat_)?clusters?|cell[_.]?type|ident|group|leiden|louvain")
+_IDS = re.compile(r"(.*[_.]|gene|tax)?ids?|.*entrez.*|(ncbi|hgnc|ensembl)\b.*|gene|index|unnamed.*")
+_PLACES = re.compile(
+    r"(.*[_.]|gene|tx|chrom|eff|effective)?(start|end|stop|length|width|strand|position|tss)([_.]\(?(bp|kb|site)\)?)?"
+    r"|chr|chrom(osome)?([_.]name)?|seqnames?|pos|len|(.*[_.])?(exons|biotype|gc_content|copies|version)"
+)
+_TOTALS = re.compile(
+    r"total|sum|grand_total|n_(unmapped|multimapping|nofeature|ambiguous)"
+    r"|__(no_feature|ambiguous|too_low_aqual|not_aligned|alignment_not_unique)"
+)
+_OF_TESTS = re.compile(
+    r"((.*[_.])?(p|q)[_.-]?val(ue)?s?|p?[_.]?adj|fdr|(.*[_.])?log2?[_.]?(fc|fold[_.]?changes?)|lfcse|myauc|auc)([_.].*)?"
+)
+# The best first.
+_MEASURES = (r"n?(tpm|cpm)|[fr]pkm", r"(mean|avg|average).*(?<!scaled)|expr.*|value|sum", r".*counts?|numreads|umis?")
+_OF_ONE_SAMPLE = re.compile(r"n?tpm|[fr]pkm|numreads|(est|expected)_counts?")
+# Letters that are no exponent, and no "NA".
+_WORD = r"^(?!(?i:#?n/?a|nan|null|[-+]?[\d.,]+e[-+]?\d+)$).*[^\W\d]"
+GIVE_MEANS = "Give each cell type's mean or summed counts"
+
+
+def read_profiles(table: pd.DataFrame | str | PathLike[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Cell types by genes as they are written, and a row for each gene with any further names."""
+    name = "The table" if isinstance(table, pd.DataFrame) else as_path(table).name
+    table = table if isinstance(table, pd.DataFrame) else _read(as_path(table))
+    if tests := _matching(_OF_TESTS, table.columns) if table.shape[1] < len(table) else []:
+        raise ValueError(
+            f"{name} holds markers or a differential test ({listed(tests, 3)}), and no expression of all genes. "
+            f"{GIVE_MEANS}, as from Seurat's AverageExpression or sc.get.aggregate."
+        )
+    is_text = np.array([not pd.api.types.is_numeric_dtype(kind) for kind in table.dtypes], bool)
+    is_text |= np.any([_is(each, table.columns) for each in (_IDS, _PLACES, _CLUSTER_NUMBERS)], axis=0)
+    notes, table = table.loc[:, is_text], table.loc[:, ~is_text].astype(float)
+    notes = notes.loc[:, ~_is(_PLACES, notes.columns)]
+    if (keys := _keys_of_long_form(notes, table)) is not None:
+        table, notes = _pivoted(notes, table, *keys, name)
+    elif isinstance(table.index, pd.RangeIndex) and notes.shape[1]:
+        # A column of numbers names the rows only if no other does.
+        first = np.argmin([column.astype(str).str.fullmatch(r"[\d.]*").all() for _, column in notes.items()])
+        table.index = notes.index = pd.Index(notes.iloc[:, first])
+    if isinstance(table.index, pd.RangeIndex) or isinstance(table.columns, pd.RangeIndex) or min(table.shape) < 2:
+        raise ValueError(
+            f"{name} needs names of genes along one side, names of two or more cell types along the other, and numbers "
+            f"between them; it has {table.shape[0]:,} rows and {table.shape[1]:,} columns of numbers."
+        )
+    rows, columns = (~_is(_TOTALS, names) for names in table.axes)
+    table, notes = table.loc[rows, columns], notes[rows]
+    if not _genes_are_rows(table, name):
+        return table[~(_is(_IDS, table.index) | _is(_PLACES, table.index))], pd.DataFrame(index=table.columns)
+    if measures := _matching(_OF_ONE_SAMPLE, table.columns):
+        raise ValueError(
+            f"The columns of {name} are measures of one sample ({listed(measures)}), and no cell types. Join the "
+            "samples into one table, with a column for each cell type."
+        )
+    return table.T, notes
+
+
+def _is(pattern: re.Pattern[str], names: pd.Index) -> np.ndarray:
+    return np.array([bool(pattern.fullmatch(plain(name))) for name in names], bool)
+
+
+def _matching(pattern: re.Pattern[str], names: pd.Index) -> list[str]:
+    return list(names[_is(pattern, names)])
+
+
+def _read(path: Path) -> pd.DataFrame:
+    cells = read_cells(path, commented_header=True)
+    # A GCT file first states its size.
+    filled = (cells.head(5) != "").sum(axis=1)
+    table = with_header(cells, (filled >= filled.max() - 1).idxmax() if cells.shape[1] > 3 else cells.index[0])
+    _check_header(table, path.name)
+    some = table.head(200)
+    is_text = np.array([column.str.contains(_WORD).mean() > 0.5 for _, column in some.items()], bool)
+    if not is_text.any():
+        is_text[0] = some.iloc[:, 0].str.isdecimal().all()  # cluster numbers, or Entrez ids
+    elif not is_text[0] and some.iloc[:, 0].tolist() in (
+        [str(row + start) for row in range(len(some))] for start in (0, 1)
+    ):
+        table, is_text = table.iloc[:, 1:], is_text[1:]  # row numbers
+    is_text |= _is(_PLACES, table.columns) | _is(_IDS, table.columns)  # featureCounts lists several starts in a cell
+    notes, numbers = table.loc[:, is_text], decimal_numbers(table.loc[:, ~is_text], path.name)
+    return pd.concat([notes, numbers], axis=1).reset_index(drop=True)
+
+
+def _check_header(table: pd.DataFrame, name: str) -> None:
+    """Clusters may be numbered, but a gene's values must not become their names."""
+    first, *titles = table.columns
+    if len(table) < len(titles) or not all(re.fullmatch(r"[\d.,]+(e[-+]?\d+)?", title) for title in titles):
+        return
+    numbered = all(title.isdigit() and int(title) <= MOST_TYPES for title in titles) and len(set(titles)) == len(titles)
+    if not numbered or (re.fullmatch(r"ENS.*\d|N_unmapped", first)):
+        raise ValueError(
+            f"{name} has no header: its first row is {listed(table.columns, 4)}. Name each cell type's column."
+        )
+
+
+def _keys_of_long_form(notes: pd.DataFrame, numbers: pd.DataFrame) -> tuple[int, int] | None:
+    """The places of the genes' and the cell types' columns among the `notes`, if each gene has several rows."""
+    sizes, titles = [column.nunique() for _, column in notes.items()], [plain(title) for title in notes.columns]
+    repeated = [place for place, size in enumerate(sizes) if FEWEST_GENES <= size <= len(notes) / _ROWS_A_GENE]
+    if not repeated or numbers.shape[1] > len(notes) / FEWEST_GENES:
+        return None
+    genes = max(repeated, key=sizes.__getitem__)
+    types = [
+        place
+        for place, size in enumerate(sizes)
+        if 2 <= size <= min(MOST_TYPES, sizes[genes] - 1)
+        and len(notes.iloc[:, [genes, place]].drop_duplicates()) >= _ROWS_A_GENE * sizes[genes]
+    ]
+    # A wide table may say what kind each gene is.
+    if not types or (max(sizes) > sizes[genes] and not _GENE_AXIS.fullmatch(titles[genes])):
+        return None
+    return genes, min(
+        types, key=lambda place: (not titles[place].startswith("cell"), not _TYPE_AXIS.fullmatch(titles[place]))
+    )
+
+
+def _pivoted(
+    notes: pd.DataFrame, numbers: pd.DataFrame, genes: int, types: int, name: str
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Genes by cell types, and the genes' further names. A pair without a row is not expressed."""
+    measures = [title for pattern in _MEASURES for title in _matching(re.compile(pattern), numbers.columns)]
+    if not (measures := measures or (list(numbers) if numbers.shape[1] == 1 else [])):
+        raise ValueError(
+            f"{name} is in the long form, with a row for each gene and cell type, but which of {listed(numbers)} is "
+            "the expression is unclear; name that column 'expression'."
+        )
+    log.info(f"{name}: taking {measures[0]!r} for each {notes.columns[genes]!r} and {notes.columns[types]!r}.")
+    keys = [notes.iloc[:, place].astype(str).str.removesuffix(".0").to_numpy(object) for place in (genes, types)]
+    table = numbers[measures[0]].groupby(keys, sort=False).mean().unstack(fill_value=0)
+    further = notes.set_axis(keys[0])[~pd.Index(keys[0]).duplicated()].loc[table.index]
+    return table.rename_axis("gene"), further
+
+
+def _genes_are_rows(table: pd.DataFrame, name: str) -> bool:
+    (rows, columns), down, across = table.shape, plain(table.index.name), plain(table.columns.name)
+    if max(rows, columns) >= _LONGER * min(rows, columns):
+        return rows > columns
+    if _GENE_AXIS.fullmatch(down) or _TYPE_AXIS.fullmatch(across):
+        return True
+    if _TYPE_AXIS.fullmatch(down) or _GENE_AXIS.fullmatch(across):
+        return False
+    raise ValueError(
+        f"{name} has {rows} rows and {columns} columns, so either could be the genes. Give all genes, or name the "
+        "first column (a DataFrame's index) 'gene' or 'cell_type'."
+    )

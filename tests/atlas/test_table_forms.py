@@ -1,0 +1,55 @@
+"""Tables that are not plain means."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from scwigw._inputs import read_profiles
+
+GENES = pd.Index([f"G{k}" for k in range(200)], name="gene")
+MEANS = pd.DataFrame(np.random.default_rng(0).integers(1, 900, (200, 3)), GENES, ["B", "End plate", "NK"])
+LONG = MEANS.reset_index().melt("gene", var_name="Cell type", value_name="nTPM")
+PLACES = pd.DataFrame({"Chr": "1;1", "Start": "5;90", "End": "50;190", "Strand": "+;+", "Length": range(200)}, GENES)
+TSV = {"sep": "\t"}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        LONG.assign(**{"Read count": 7, "Tissue": ["a", "b"] * 300}).to_csv(index=False),
+        LONG.rename(columns={"Cell type": "id", "nTPM": "avg.exp"}).assign(**{"pct.exp": 0.5}).to_csv(),
+        "#" + MEANS.to_csv(**TSV),
+        "# Program:featureCounts\n" + PLACES.join(MEANS).to_csv(**TSV),
+        MEANS.to_csv(**TSV) + "__no_feature\t9000\t9000\t9000\n",
+        MEANS.assign(entrez_id=range(200), gene_length=500, kind=[f"k{k % 25}" for k in range(200)]).to_csv(),
+        "#1.2\n200\t3\n" + MEANS.assign(Description="text").to_csv(**TSV),
+    ],
+    ids=["long", "dot plot", "# header", "featureCounts", "HTSeq", "ids and lengths", "GCT"],
+)
+def test_the_same_means_are_found(tmp_path, text):
+    (tmp_path / "table.txt").write_text(text)
+    found = read_profiles(tmp_path / "table.txt")[0]
+    assert found.T.to_dict() == MEANS.to_dict()
+
+
+def test_numbered_clusters_are_cell_types_in_either_form():
+    long = LONG.assign(cluster=pd.factorize(LONG["Cell type"])[0]).drop(columns="Cell type")
+    assert list(read_profiles(long)[0].index) == ["0", "1", "2"]
+    assert list(read_profiles(MEANS.set_axis(["cluster_0", "1", "2"], axis=1))[0].index) == ["cluster_0", "1", "2"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (MEANS.set_axis(["pct.1", "pct.2", "avg_log2FC"], axis=1).to_csv(), "markers"),
+        (MEANS.set_axis(["scores", "pvals_adj", "x"], axis=1).to_csv(), "markers"),
+        (MEANS.set_axis(["EffectiveLength", "TPM", "NumReads"], axis=1).to_csv(), "one sample"),
+        ((MEANS + 0.5).to_csv(header=False), "no header"),
+        (LONG.rename(columns={"nTPM": "a"}).assign(b=1).to_csv(index=False), "long form"),
+    ],
+    ids=["Seurat", "scanpy", "salmon", "no header", "unclear"],
+)
+def test_what_holds_no_means_is_named(tmp_path, text, message):
+    (tmp_path / "table.csv").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        read_profiles(tmp_path / "table.csv")
