@@ -7,7 +7,7 @@ from .bgzf import BGZF_END, as_bgzf, bgzf_blocks
 from .calling import call_cells
 from .counting import count_in_peaks, sum_in_peaks
 from .genome import Genome
-from .layout import declared_reference, holds_fragments
+from .layout import Layout, declared_reference, holds_fragments, start_of
 from .peaks import FEWEST_FRAGMENTS, PEAK_BIN, CutCounts, find_peaks, peak_names
 from .sample import Sample
 from .sorting import SortedFragments

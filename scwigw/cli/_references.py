@@ -10,6 +10,7 @@ from mudata import MuData
 from .. import datasets
 from .._atlas import NOVEL_LABEL, Atlas
 from .._evidence import NOVEL
+from .._files import PACKED
 from .._inputs import DEFAULT_LABEL_KEY, FEWEST_CELLS, find_column, find_modality
 from .._store import StoredResult
 from ._labelling import Labelling
@@ -22,13 +23,16 @@ def has_labelled_rna(mdata: MuData) -> bool:
 
 
 def _is_table(path: Path) -> bool:
-    return path.is_file() and Path(path.name.lower().removesuffix(".gz")).suffix in (".csv", ".tsv", ".txt", ".tab")
+    suffixes = [suffix for suffix in map(str.lower, path.suffixes) if suffix not in PACKED]
+    return path.is_file() and bool({".csv", ".tsv", ".txt", ".tab", ".gct"} & set(suffixes[-1:]))
 
 
-def is_name(reference: Path, out: Path) -> bool:
-    """Of a ready atlas. A file or folder of that name wins, unless it is the output of an earlier run."""
-    plain = not reference.suffix and len(reference.parts) == 1
-    return plain and (not reference.exists() or reference.resolve() == out.resolve())
+def is_name(reference: Path, out: Path, inputs: list[Path]) -> bool:
+    """Of a ready atlas. A file or folder of that name wins, unless it is the output, or an input named like one."""
+    if reference.suffix or len(reference.parts) > 1:
+        return False
+    is_ready = reference.name.lower() in (datasets.BODY, *datasets.atlases().index)
+    return not reference.exists() or reference.resolve() in [path.resolve() for path in (out, *inputs * is_ready)]
 
 
 def _without_cells(reference: Path, labelling: Labelling, *, by_name: bool) -> Atlas:

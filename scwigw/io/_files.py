@@ -19,9 +19,10 @@ from .._files import as_path, open_hdf5, unlocked_on_errors
 from .._fragments import check_the_end, holds_fragments
 from .._inputs import multimodal
 from .._messages import listed
+from ._folders import find_matrix, fragments_files, holds_a_matrix, is_mtx
 from ._fragments import read_fragments
 from ._frames import has_loose_factors, read_table
-from ._tenx import find_matrix, holds_a_matrix, read_cell_ranger
+from ._tenx import read_cell_ranger
 
 _Group = h5py.Group | zarr.Group
 _SPARSE = ("csr_matrix", "csc_matrix")
@@ -34,13 +35,20 @@ def read(path: str | PathLike[str], *, lazy: bool = False) -> AnnData | MuData:
 
     With `lazy`, the matrices of a store (`.X`, layers, `.raw` and sparse `.obsm`) stay on disk, and scwigw reads them
     in chunks. The store is never written to. Cell Ranger output and fragments are always read into memory.
+
+    Parameters
+    ----------
+    path
+        A file or a folder.
+    lazy
+        Whether a store's matrices stay on disk.
     """
     path = as_path(path)
     check_readable(path)
     if (fragments := fragments_in(path)) is not None:
         return read_fragments(fragments)
     is_zarr = _is_zarr(path)
-    if (path.is_dir() and not is_zarr) or ".mtx" in path.suffixes:
+    if (path.is_dir() and not is_zarr) or is_mtx(path):
         return read_cell_ranger(path)
     store: Any = zarr.open_group(path, mode="r") if is_zarr else open_hdf5(path)
     try:
@@ -64,7 +72,7 @@ def check_readable(path: Path) -> None:
         raise FileNotFoundError(f"There is no file or folder {path}; check the path.")
     if (fragments := fragments_in(path)) is not None:
         check_the_end(fragments)
-    elif not _is_zarr(path) and ".mtx" not in (matrix := find_matrix(path)).suffixes:
+    elif not _is_zarr(path) and not is_mtx(matrix := find_matrix(path)):
         with open_hdf5(matrix) as file:
             if file.attrs.get("format") == "scwigw-atlas":
                 raise ValueError(f"{path.name} is an scwigw atlas; open it with Atlas.load, or give it as --atlas.")
@@ -77,10 +85,8 @@ def _is_zarr(path: Path) -> bool:
 def fragments_in(path: Path) -> Path | None:
     """The path itself if it holds fragments, or a folder's fragments file if it has no matrix."""
     if path.is_file():
-        return path if not h5py.is_hdf5(path) and holds_fragments(path) else None
-    found = [
-        file for folder in (path, path / "outs") for end in ("", ".gz") for file in folder.glob(f"*fragments.tsv{end}")
-    ]
+        return path if not (is_mtx(path) or h5py.is_hdf5(path)) and holds_fragments(path) else None
+    found = fragments_files(path)
     if not found or holds_a_matrix(path):
         return None
     if len(found) > 1:

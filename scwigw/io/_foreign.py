@@ -1,10 +1,12 @@
 """Files that scwigw does not read, each with the way out."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import h5py
 
-from .._fragments import holds_fragments
+from .._files import DAMAGE
+from .._fragments import Layout, holds_fragments, start_of
 
 _FROM_R = (
     "In R, write its counts with DropletUtils::write10xCounts, or the object as h5ad with anndataR or zellkonverter."
@@ -30,6 +32,10 @@ def refuse_foreign(path: Path) -> None:
         return
     if holds_fragments(path):
         raise ValueError(f"{path.name} holds fragments; read it with io.read_fragments.")
+    with suppress(*DAMAGE):
+        if start_of(path).startswith(b"\x89HDF") or path.name.endswith((".h5mu.gz", ".h5ad.gz")):
+            raise ValueError(f"{path.name} is a compressed HDF5 file; unpack it first, as with gunzip.")
+        Layout.of(start_of(path), path.name)  # it says what a fourth column holds in place of barcodes
     raise ValueError(
         f"{path.name} is not h5mu, h5ad, zarr, Cell Ranger output or fragments; save the counts as one of those."
     )

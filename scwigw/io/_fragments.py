@@ -13,6 +13,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from .._files import as_path, readable
 from .._fragments import (
     FEWEST_FRAGMENTS,
     Sample,
@@ -90,11 +91,11 @@ def opened_fragments(
 
 def _paths(path: Any) -> dict[str, Path]:
     if not isinstance(path, Mapping):
-        files = [Path(each) for each in ([path] if isinstance(path, str | PathLike) else path)]
+        files = [as_path(each) for each in ([path] if isinstance(path, str | PathLike) else path)]
         path = dict(zip(sample_names(files) if files else [], files, strict=True))
     if not path:
         raise ValueError("`path` is empty; name a fragments file.")
-    paths = {str(name): Path(file) for name, file in path.items()}
+    paths = {str(name): as_path(file) for name, file in path.items()}
     for file in (file for file in paths.values() if not file.is_file()):
         raise FileNotFoundError(f"There is no file {file}; name the fragments file itself.")
     return paths
@@ -110,7 +111,7 @@ def _cell_lists(cells: Any, paths: Mapping[str, Path]) -> dict[str, pd.Index | N
 
 def _beside(path: Path) -> SideFiles | None:
     prefix, found, _ = path.name.partition("fragments")
-    return SideFiles(path.parent, prefix.removesuffix("atac_")) if found else None
+    return SideFiles(path.parent, prefix) if found else None
 
 
 def _settle_cells(sample: Sample, *, given: bool) -> None:
@@ -173,5 +174,5 @@ def _counted(sample: Sample, peaks: Any, doubt: str | None) -> AnnData:
     samples = (_beside(sample.path) or SideFiles(sample.path.parent, sample.path.name)).samples(obs.index)
     obs = obs if samples is None else obs.assign(sample=samples)
     var = peaks[[]].assign(genome=build) if (build := build_in(declared_reference(sample.path))) else peaks[[]]
-    notes = FragmentNotes({fragments_key(): str(sample.path.absolute())}, peaks_doubt=doubt)
+    notes = FragmentNotes({fragments_key(): readable(sample.path.absolute())}, peaks_doubt=doubt)
     return AnnData(counts, obs, var, notes.uns)

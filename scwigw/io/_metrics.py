@@ -7,16 +7,17 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import compute, csv
 
+from .._files import DAMAGE, unpacked
 from .._inputs import FRAGMENTS, IN_PEAKS, plain, read_cells, whole_numbers, with_header
 from ._barcodes import by_cell, rows_of
 
-CELL_FLAGS = r"^is_(cell|.*cell_barcode)$"
+CELL_FLAGS = r"^is[_.]+(cell|.*cell[_.]barcode)$"
 
 
 def read_metrics(path: Path, barcodes: pd.Index) -> pd.DataFrame:
     """The metrics of these barcodes. The file lists non-cells too."""
     # A file that has been through other hands, or has a fault to be named, goes the slow way.
-    with suppress(ValueError, KeyError, OSError, pa.ArrowException):
+    with suppress(ValueError, KeyError, *DAMAGE, pa.ArrowException):
         return _joined(_as_cell_ranger_wrote_it(path, barcodes), barcodes, path.name)
     return _joined(_in_any_form(path), barcodes, path.name)
 
@@ -25,12 +26,19 @@ def read_cell_list(path: Path) -> pd.Index | None:
     """The barcodes that the table flags as cells, if it has such a column."""
     as_text = csv.ConvertOptions(column_types={"barcode": pa.string()})
     try:
-        table = csv.read_csv(path, convert_options=as_text).to_pandas().set_index("barcode").rename(columns=plain)
-    except (KeyError, ValueError, OSError, pa.ArrowException):
+        with unpacked(path) as file:
+            table = csv.read_csv(file, convert_options=as_text).to_pandas().set_index("barcode").rename(columns=plain)
+    except (KeyError, ValueError, *DAMAGE, pa.ArrowException):
         table = _in_any_form(path).rename(columns=plain)
         table = table.loc[:, ~table.columns.duplicated()].set_index("barcode")
-    flags = table.filter(regex=CELL_FLAGS).apply(pd.to_numeric, errors="coerce")
-    return table.index[(flags > 0).any(axis=1)].astype(object).str.strip() if flags.shape[1] else None
+    flags = table.filter(regex=CELL_FLAGS)
+    return table.index[flags.apply(_are_set).any(axis=1)].astype(object).str.strip() if flags.shape[1] else None
+
+
+def _are_set(flags: pd.Series) -> pd.Series:
+    if pd.api.types.is_numeric_dtype(flags):
+        return flags > 0
+    return (pd.to_numeric(flags, errors="coerce") > 0) | flags.str.lower().isin(["true", "t", "yes"])
 
 
 def _in_any_form(path: Path) -> pd.DataFrame:
@@ -42,7 +50,8 @@ def _in_any_form(path: Path) -> pd.DataFrame:
 
 
 def _as_cell_ranger_wrote_it(path: Path, barcodes: pd.Index) -> pd.DataFrame:
-    table = csv.read_csv(path)
+    with unpacked(path) as file:
+        table = csv.read_csv(file)
     table = table.filter(compute.is_in(table["barcode"], pa.array(barcodes.to_numpy(object), pa.string())))
     if len(table) < len(barcodes) or not all(map(_is_plain, table.schema.types)):
         raise ValueError

@@ -4,16 +4,18 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from .._files import readable
+
 # Cell Ranger gives these names to the output of every sample.
 _NO_NAME = re.compile(r"outs|matrix|(filtered|raw)_\w+_matrix|")
-_FRAGMENTS = re.compile(r"[._-]?(atac_)?(fragments)?(\.(tsv|bed|txt))?(\.gz)?$")
+_FRAGMENTS = re.compile(r"[._-]?(atac_)?(fragments)?(\.(tsv|bed|txt))?(\.(b?gz|zst|bz2|xz))*$")
 
 
 def sample_names(paths: Sequence[Path]) -> list[str]:
     """Each path's own name, or else the nearest folder above that tells the samples apart."""
     parts = [
         [
-            part
+            readable(part)
             for part in (
                 _stem(path) if path.is_file() else path.resolve().name,
                 *path.resolve().parent.parts[::-1],
@@ -31,4 +33,4 @@ def sample_names(paths: Sequence[Path]) -> list[str]:
 
 
 def _stem(path: Path) -> str:
-    return _FRAGMENTS.sub("", path.name) if re.search(r"\.(tsv|bed|txt|gz)$", path.name) else path.stem
+    return _FRAGMENTS.sub("", path.name) if re.search(r"\.(tsv|bed|txt|b?gz|zst|bz2|xz)$", path.name) else path.stem

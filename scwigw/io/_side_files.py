@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._files import open_hdf5
+from .._files import PACKED, open_hdf5
 from .._inputs import column_named, plain, read_cells, read_lines, with_header
 from .._messages import log
 from ._metrics import CELL_FLAGS, read_cell_list, read_metrics
@@ -21,11 +21,13 @@ class SideFiles:
     prefix: str
 
     def find(self, *names: str) -> Path | None:
-        paths = (self.folder / f"{self.prefix}{name}{end}" for name in names for end in ("", ".gz"))
+        # GEO's names may or may not keep Cell Ranger ARC's "atac_".
+        prefixes = self.prefix, self.prefix.removesuffix("atac_")
+        paths = (self.folder / f"{prefix}{name}{end}" for prefix in prefixes for name in names for end in ("", *PACKED))
         return next((path for path in paths if path.is_file()), None)
 
     def fragments(self) -> Path | None:
-        return self.find("atac_fragments.tsv", "fragments.tsv")
+        return self.find("atac_fragments.tsv", "fragments.tsv", "fragments.bed")
 
     def metrics(self, barcodes: pd.Index) -> pd.DataFrame:
         path = self.find("per_barcode_metrics.csv", "singlecell.csv")
@@ -38,8 +40,9 @@ class SideFiles:
         return self._filtered_barcodes() or None if flagged is None else flagged
 
     def _filtered_barcodes(self) -> list[str]:
-        matrices = f"{glob.escape(self.prefix)}filtered_*_bc_matri*"
-        if lists := sorted(self.folder.glob(f"{matrices}/**/barcodes.tsv*")):
+        matrices = f"{glob.escape(self.prefix.removesuffix('atac_'))}filtered_*_bc_matri*"
+        patterns = f"{matrices}/**/barcodes.tsv*", f"{matrices}barcodes.tsv*"
+        if lists := sorted(path for pattern in patterns for path in self.folder.glob(pattern)):
             return [line for path in lists for line in read_lines(path)]
         for path in self.folder.glob(f"{matrices}.h5"):
             with open_hdf5(path) as file:

@@ -13,23 +13,18 @@ from mudata import MuData
 from scipy import sparse
 from scipy.io import mmread
 
-from .._files import open_hdf5
+from .._files import DAMAGE, as_path, damage_in_words, open_hdf5, readable, unpacked
 from .._genome import modality_masks
 from .._inputs import check_entries, fragments_key, multimodal, read_lines
 from .._messages import listed
 from ._chunks import read_vector
-from ._foreign import refuse_foreign
+from ._folders import beside_mtx, find_matrix, is_mtx
 from ._side_files import SideFiles
 
-_MATRIX = re.compile(r"(.*?)(filtered|raw)_(?:feature|peak|gene)_bc_matri(?:x|ces)(?:_h5|_mex)?(?:\.h5)?")
-_SEARCHED = (
-    "*filtered_*_bc_matri*.h5",
-    "*filtered_*_bc_matri*",
-    "*matrix.mtx*",
-    "outs",
-    "*/matrix.mtx*",
-    "*raw_*_bc_matri*.h5",
+_MATRIX = re.compile(
+    r"(.*?)(filtered|raw)_(?:feature|peak|gene)_bc_matri(?:x|ces)(?:_h5|_mex)?(?:\.h5|(?:[._-]matrix)?\.mtx.*)?"
 )
+_TITLE = re.compile(r"(?i)x|v1|0|chr(om.*)?|seqnames|(barcode|cell|peak|feature|gene)s?([_.]?(id|name|barcode)s?)?")
 _H5_COLUMNS = {
     "name": "name",
     "gene_names": "name",
@@ -50,11 +45,16 @@ def read_10x_arc(path: str | PathLike[str]) -> MuData:
     samples of `cellranger aggr` go to the ATAC `.obs["sample"]`, which can be the `batch_key` of
     :func:`scwigw.tl.align`.
 
+    Parameters
+    ----------
+    path
+        The file or the folder.
+
     Returns
     -------
     The modalities `"rna"` and `"atac"`, or `"atac"` alone.
     """
-    mdata = read_cell_ranger(Path(path))
+    mdata = read_cell_ranger(as_path(path))
     if "atac" not in mdata.mod:
         raise ValueError(f"{Path(path).name} holds genes but no peaks; use the output of Cell Ranger ARC or ATAC.")
     return mdata
@@ -64,12 +64,12 @@ def read_cell_ranger(path: Path) -> MuData:
     matrix = find_matrix(path)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Variable names are not unique")
-        adata = _read_mtx(matrix) if ".mtx" in matrix.suffixes else _read_h5(matrix)
+        adata = _read_mtx(matrix) if is_mtx(matrix) else _read_h5(matrix)
     adata.var_names_make_unique()
     # The matrix's own name or that of a folder above it has the sample's prefix, and the side files lie beside that.
     named = next((each for each in (matrix, *matrix.parents[:2]) if _MATRIX.fullmatch(each.name)), None)
     found = None if named is None else _MATRIX.fullmatch(named.name)
-    prefix = found[1] if found else matrix.name.partition("matrix.mtx")[0] if ".mtx" in matrix.suffixes else ""
+    prefix = found[1] if found else matrix.name.partition("matrix.mtx")[0] if is_mtx(matrix) else ""
     side_files = SideFiles((named or matrix).parent, prefix)
     metrics = side_files.metrics(adata.obs_names)
     if (found[2] == "raw") if found else np.mean(adata.X.getnnz(axis=1) < 5) > 0.5:
@@ -92,35 +92,8 @@ def read_cell_ranger(path: Path) -> MuData:
         if (annotation := side_files.peak_annotation()) is not None:
             modalities["atac"].uns["atac"] = {"peak_annotation": annotation}
         if fragments := side_files.fragments():
-            modalities["atac"].uns["files"] = {fragments_key(): str(fragments)}
+            modalities["atac"].uns["files"] = {fragments_key(): readable(fragments)}
     return multimodal(modalities)
-
-
-def holds_a_matrix(folder: Path) -> bool:
-    return any(each.name != "outs" or holds_a_matrix(each) for pattern in _SEARCHED for each in folder.glob(pattern))
-
-
-def find_matrix(path: Path) -> Path:
-    """The h5 or mtx file."""
-    if not path.exists():
-        raise FileNotFoundError(f"There is no file or folder {path}; check the path.")
-    if path.is_file():
-        if ".mtx" not in path.suffixes:
-            refuse_foreign(path)
-        return path.absolute()
-    for pattern in _SEARCHED:
-        found = [each for each in sorted(path.glob(pattern)) if "_tf_" not in str(each.relative_to(path))]
-        found = [
-            each for each in found if not each.name.startswith(".") and not each.name.endswith((".tar.gz", ".zip"))
-        ]
-        if len(found) > 1:
-            names = listed(each.relative_to(path) for each in found)
-            raise ValueError(f"{path} holds several samples ({names}); name one of them.")
-        if found:
-            return find_matrix(found[0])
-    raise ValueError(
-        f"{path} holds no filtered_feature_bc_matrix; name Cell Ranger's outs folder, h5 file or mtx folder."
-    )
 
 
 def _read_h5(path: Path) -> AnnData:
@@ -154,21 +127,22 @@ def _read_h5(path: Path) -> AnnData:
 
 def _read_mtx(path: Path) -> AnnData:
     """muon's mtx reader drops the coordinates, and cannot read Cell Ranger ATAC's folder or unpacked files."""
-    beside = SideFiles(path.parent, path.name.partition("matrix.mtx")[0])
 
-    def table(*names: str) -> pd.DataFrame:
-        if (found := beside.find(*names)) is None:
-            raise FileNotFoundError(
-                f"There is no {beside.prefix}{names[0]} beside {path.name}; fetch the whole folder."
-            )
-        return pd.DataFrame([line.split("\t") for line in read_lines(found) if line and line[0] != "#"], dtype=object)
+    def table(*roles: str) -> pd.DataFrame:
+        found = beside_mtx(path, *roles)
+        lines = (line.replace('"', "") for line in read_lines(found) if line and line[0] != "#")
+        return pd.DataFrame([line.split("," if ".csv" in found.suffixes else "\t") for line in lines], dtype=object)
 
-    features, barcodes = table("features.tsv", "genes.tsv", "peaks.bed", "peaks.tsv").fillna(""), table("barcodes.tsv")
+    features, barcodes = table("features", "genes", "peaks").fillna(""), table("barcodes", "cells")
     try:
-        counts = sparse.csr_matrix(mmread(path, spmatrix=False).T, dtype=np.float32)
-    except (OSError, EOFError, ValueError) as error:
-        state = "is cut off" if isinstance(error, EOFError) or "truncated" in str(error).lower() else "is not a matrix"
-        raise ValueError(f"{path.name} {state}; fetch it again ({error}).") from None
+        with unpacked(path) as file:  # on Windows, SciPy cannot open a path that is not ASCII
+            entries = mmread(file, spmatrix=False)
+    except (*DAMAGE, ValueError, OverflowError) as error:
+        raise ValueError(f"{path.name} is {damage_in_words(error)}, or is not a matrix; fetch it again.") from None
+    # Other tools than Cell Ranger may put the cells in the rows, and give each table a header.
+    is_turned = len(features) - entries.shape[0] not in (0, 1) and len(features) - entries.shape[1] in (0, 1)
+    counts = sparse.csr_matrix(entries if is_turned else entries.T, dtype=np.float32)
+    barcodes, features = (_without_header(*pair) for pair in zip((barcodes, features), counts.shape, strict=True))
     if counts.shape != (len(barcodes), len(features)):
         raise ValueError(f"The barcodes and features beside {path.name} do not fit it; take all three from one run.")
     if features.shape[1] >= 3 and features[2].str.isdigit().all():
@@ -178,3 +152,8 @@ def _read_mtx(path: Path) -> AnnData:
     if features.shape[1] >= 6:
         var["interval"] = (features[3] + ":" + features[4] + "-" + features[5]).to_numpy()
     return AnnData(counts, pd.DataFrame(index=barcodes[0].to_numpy()), var)
+
+
+def _without_header(table: pd.DataFrame, length: int) -> pd.DataFrame:
+    is_header = len(table) == length + 1 and _TITLE.fullmatch(table.iat[0, 0])
+    return table[1:].reset_index(drop=True) if is_header else table
