@@ -9,7 +9,7 @@ from mudata import MuData
 
 from .. import datasets, io, tl
 from .._atlas import Atlas
-from .._files import check_writable
+from .._files import check_writable, readable
 from .._genome import fetch_gencode, genome_build, read_genes
 from .._inputs import multimodal
 from .._messages import log
@@ -43,7 +43,7 @@ def align(
 ) -> None:
     genes = options["genes"]
     named = {"reference": reference, "atlas": atlas, "labels": labelling.table}
-    by_name = reference is not None and is_name(reference, outputs.folder)
+    by_name = reference is not None and is_name(reference, outputs.folder, paths)
     for path in paths:
         check_readable(path)
     for given in filter(None, [atlas, labelling.table, None if by_name else reference]):
@@ -83,7 +83,8 @@ def align(
         chosen = named | {"genes": genes, "CellTypist model": labelling.model}
         title = ", ".join(names) if len(names) <= 4 else f"{len(names)} samples"
         draft.write(
-            mdata, {"input": title} | {role: Path(given).absolute().name for role, given in chosen.items() if given}
+            mdata,
+            {"input": title} | {role: readable(Path(given).absolute().name) for role, given in chosen.items() if given},
         )
 
 
@@ -118,12 +119,10 @@ def relabel(folder: Path, table: Path | None, groupby: str | None) -> None:
 
 def demo(outputs: Outputs) -> None:
     log.info("The demo's data are simulated.")
-    cells = datasets.simulated_multiome(2400, n_genes=600, n_peaks=1800, n_classes=8)
-    # As in a lab: other cells, in other proportions, with one type that the reference lacks.
-    rna, atac = cells["rna"][:1200], cells["atac"][1200:]
-    rna = rna[~rna.obs["cell_type"].isin(["Type 7", "Type 8"])].copy()
+    cells = datasets.simulated_multiome(2400, n_genes=600, n_peaks=1800, n_classes=6)
+    # As in a lab: other cells, in other proportions.
+    rna, atac = cells["rna"][:1200].copy(), cells["atac"][1200:]
     atac = atac[(atac.obs["cell_type"] != "Type 1") | (np.arange(atac.n_obs) % 3 == 0)].copy()
-    atac.obs["cell_type"] = atac.obs["cell_type"].astype(str).replace("Type 8", "Type 7").astype("category")
     mdata = multimodal({"rna": rna, "atac": atac})
     mdata.uns.update(cells.uns)
     tl.align(mdata)

@@ -44,7 +44,7 @@ def test_the_demo_runs_as_a_program_and_says_that_it_is_simulated(tmp_path):
         "labels.csv",
         "report.html",
     ]
-    assert page.index("are simulated") < page.index("resemble nothing") < page.index("<svg")
+    assert page.index("are simulated") < page.index("These labels look sound") < page.index("<svg")
     assert all(source.startswith("data:") for source in re.findall(r'(?:src|href)="([^"]*)', page))
 
 
@@ -140,7 +140,7 @@ def test_nothing_is_overwritten_without_force_or_by_a_failed_run(run, small, tmp
     (tmp_path / "out/aligned.h5mu").write_text("old")
     assert "--force" in run("demo --out out", status=1)
 
-    def full_disk(*_):
+    def full_disk(*_, **__):
         raise OSError("No space left on device")
 
     monkeypatch.setattr(_outputs, "write_labels", full_disk)
