@@ -1,6 +1,7 @@
 """Any text gives a result or a ValueError."""
 
 import warnings
+from collections import Counter
 from contextlib import suppress
 
 import pandas as pd
@@ -48,7 +49,9 @@ WORDS = [
 words = st.sampled_from(WORDS) | st.text(max_size=4)
 names = st.builds(str.join, st.sampled_from(":-_ "), st.lists(words, max_size=4))
 rows = st.integers(1, 13).flatmap(lambda width: st.lists(st.lists(words, min_size=width, max_size=width), max_size=4))
-starts = st.sampled_from([[], [["chrom", "start", "end", "name"]], [["barcode", "cell_type"], ["AAC-1", "T"]]])
+starts = st.sampled_from(
+    [[], [["chrom", "start", "end", "name"], ["chr1", "5", "90", "A"]], [["barcode", "cell_type"], ["AAC-1", "T"]]]
+)
 tables = st.builds(
     lambda separator, start, body: "\n".join(map(separator.join, start + body)), st.sampled_from("\t,; "), starts, rows
 )
@@ -76,14 +79,21 @@ def test_coordinates_come_back_as_written(chrom, start, width, marks):
     assert parsed.iloc[0].tolist() == [chrom.lower().removeprefix("chr"), start, start + width]
 
 
-@settings(max_examples=250)
-@given(tables.map(lambda text: text.encode(errors="replace")) | st.binary(max_size=40))
-def test_any_file_is_read_or_refused(tmp_path_factory, content):
-    (path := tmp_path_factory.getbasetemp() / "table").write_bytes(content)
-    barcodes = pd.Index(["AAC-1", "AAG-1"])
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
+def test_any_file_is_read_or_refused_and_each_reader_reads_some(tmp_path):
+    barcodes, path, n_read = pd.Index(["AAC-1", "AAG-1"]), tmp_path / "table", Counter()
+
+    @settings(max_examples=250)
+    @given(tables.map(lambda text: text.encode(errors="replace")) | st.binary(max_size=40))
+    def read_or_refuse(content):
+        path.write_bytes(content)
         with suppress(ValueError):
             assert (read_genes(path)["start"] >= 0).all()
+            n_read[read_genes] += 1
         for read in (read_labels, read_metrics):
             with suppress(ValueError):
                 assert read(path, barcodes).index.equals(barcodes)
+                n_read[read] += 1
+
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        read_or_refuse()
+    assert min(n_read[read] for read in (read_genes, read_labels, read_metrics)) >= 5, n_read

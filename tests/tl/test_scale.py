@@ -1,7 +1,6 @@
 """Large results, shrunk: the limits that switch each path on are lowered."""
 
 import os
-import signal
 from functools import partial
 from pathlib import Path
 
@@ -81,7 +80,7 @@ def _die_once(folder, block):
         reads.write(".")
     if Path(folder, "reads").stat().st_size >= 12 and not Path(folder, "killed").exists():
         Path(folder, "killed").touch()
-        os.kill(os.getpid(), signal.SIGKILL)
+        os._exit(1)
     return block
 
 
