@@ -24,6 +24,13 @@ def coupling(data: AnnData | MuData, key: str = "wigw") -> pd.DataFrame:
     were added or renamed, it raises an error that says so. A cell that was left out of the solve has zeros.
     More than 200 million entries are refused.
 
+    Parameters
+    ----------
+    data
+        An object that :func:`scwigw.tl.align` has run on.
+    key
+        The `key_added` of `align`.
+
     Examples
     --------
     >>> import scwigw
@@ -54,6 +61,13 @@ def coupling(data: AnnData | MuData, key: str = "wigw") -> pd.DataFrame:
 def probabilities(data: AnnData | MuData, *, key: str = "wigw") -> pd.DataFrame:
     """The probability of each cell type (columns) for each query cell (rows).
 
+    Parameters
+    ----------
+    data
+        An object that :func:`scwigw.tl.align` has run on.
+    key
+        The `key_added` of `align`.
+
     Examples
     --------
     >>> import scwigw
@@ -70,9 +84,13 @@ def summary(data: AnnData | MuData, groupby: str | None = None, *, key: str = "w
 
     Parameters
     ----------
+    data
+        An object that :func:`scwigw.tl.align` has run on.
     groupby
         A column of the query's `.obs`, such as `"leiden"`. Each group then gets one `label`, that of most of its
         cells, and the fraction of them in `agreement`.
+    key
+        The `key_added` of `align`.
 
     Returns
     -------
@@ -160,6 +178,13 @@ def markers(data: AnnData | MuData, *, key: str = "wigw") -> pd.DataFrame:
 
     The labels play no part. The table is stored with the result, so it needs neither the counts nor the gene file.
 
+    Parameters
+    ----------
+    data
+        An object that :func:`scwigw.tl.align` has run on.
+    key
+        The `key_added` of `align`.
+
     Returns
     -------
     The columns `group`, `gene` and `score`, with up to 50 genes of each group and its best first. The score sums the
@@ -181,6 +206,13 @@ def markers(data: AnnData | MuData, *, key: str = "wigw") -> pd.DataFrame:
 
 def joint(data: AnnData | MuData, *, key: str = "wigw") -> AnnData:
     """The cells of the reference and of the query in one new AnnData, ready for `sc.pp.neighbors` and `sc.tl.umap`.
+
+    Parameters
+    ----------
+    data
+        An object that :func:`scwigw.tl.align` has run on.
+    key
+        The `key_added` of `align`.
 
     Returns
     -------

@@ -24,7 +24,13 @@ def _coded(truth: ArrayLike, predicted: ArrayLike) -> tuple[np.ndarray, np.ndarr
 
 
 def confusion(truth: ArrayLike, predicted: ArrayLike) -> pd.DataFrame:
-    """Counts of cells: true classes in rows, predicted ones in columns, both over all the names that occur."""
+    """Counts of cells: true classes in rows, predicted ones in columns, both over all the names that occur.
+
+    Parameters
+    ----------
+    truth, predicted
+        Each cell's true class, and its label.
+    """
     rows, columns, names = _coded(truth, predicted)
     counts = np.bincount(rows * len(names) + columns, minlength=len(names) ** 2).reshape(len(names), -1)
     return pd.DataFrame(counts, index=names, columns=names)
@@ -33,6 +39,13 @@ def confusion(truth: ArrayLike, predicted: ArrayLike) -> pd.DataFrame:
 def accuracy(truth: ArrayLike, predicted: ArrayLike) -> float:
     """The share of cells with the right label.
 
+    Parameters
+    ----------
+    truth, predicted
+        Each cell's true class, and its label.
+
+    Examples
+    --------
     >>> accuracy(["B", "T", "T", "T"], ["B", "T", "T", "B"])
     0.75
     """
@@ -41,7 +54,15 @@ def accuracy(truth: ArrayLike, predicted: ArrayLike) -> float:
 
 
 def per_class(truth: ArrayLike, predicted: ArrayLike, classes: Sequence[object] | None = None) -> pd.DataFrame:
-    """Precision, recall, F1 and support of `classes`, by default those in `truth`. 0 / 0 counts as 0."""
+    """Precision, recall, F1 and support of each class. 0 / 0 counts as 0.
+
+    Parameters
+    ----------
+    truth, predicted
+        Each cell's true class, and its label.
+    classes
+        The classes that count; by default those in `truth`.
+    """
     counts = confusion(truth, predicted)
     totals = pd.DataFrame({"hits": np.diag(counts), "true": counts.sum(axis=1), "called": counts.sum(axis=0)})
     totals = totals[totals["true"] > 0] if classes is None else totals.reindex(list(classes), fill_value=0)
@@ -51,19 +72,39 @@ def per_class(truth: ArrayLike, predicted: ArrayLike, classes: Sequence[object] 
 
 
 def macro_f1(truth: ArrayLike, predicted: ArrayLike, classes: Sequence[object] | None = None) -> float:
-    """The mean F1 of `classes`, by default those in `truth`."""
+    """The mean F1 of the classes.
+
+    Parameters
+    ----------
+    truth, predicted
+        Each cell's true class, and its label.
+    classes
+        The classes that count; by default those in `truth`.
+    """
     return float(per_class(truth, predicted, classes)["f1"].mean())
 
 
 def ari(truth: ArrayLike, predicted: ArrayLike) -> float:
-    """The adjusted Rand index, which ignores the names of the classes."""
+    """The adjusted Rand index, which ignores the names of the classes.
+
+    Parameters
+    ----------
+    truth, predicted
+        Each cell's true class, and its label.
+    """
     from sklearn.metrics import adjusted_rand_score
 
     return float(adjusted_rand_score(*_coded(truth, predicted)[:2]))
 
 
 def nmi(truth: ArrayLike, predicted: ArrayLike) -> float:
-    """Mutual information over the arithmetic mean of the two entropies."""
+    """Mutual information over the arithmetic mean of the two entropies.
+
+    Parameters
+    ----------
+    truth, predicted
+        Each cell's true class, and its label.
+    """
     from sklearn.metrics import normalized_mutual_info_score
 
     return float(normalized_mutual_info_score(*_coded(truth, predicted)[:2]))
@@ -75,6 +116,15 @@ def ranks(plan: Plan | ArrayLike, partners: ArrayLike | None = None) -> np.ndarr
     `partners` holds the partners' rows; by default target j belongs to source j. As in the paper, the earlier
     source wins a tie.
 
+    Parameters
+    ----------
+    plan
+        The coupling, source by target cells.
+    partners
+        For each target cell, the row of its true partner.
+
+    Examples
+    --------
     >>> ranks([[0.25, 0.25], [0.25, 0.25]]).tolist()
     [1, 2]
     """
@@ -92,12 +142,26 @@ def ranks(plan: Plan | ArrayLike, partners: ArrayLike | None = None) -> np.ndarr
 
 
 def top_k(ranks: ArrayLike, k: int) -> float:
-    """The fraction of :func:`ranks` that are `k` or better."""
+    """The fraction of :func:`ranks` that are `k` or better.
+
+    Parameters
+    ----------
+    ranks
+        The rank of each cell's true partner.
+    k
+        The worst rank that counts.
+    """
     return float((np.asarray(ranks) <= k).mean())
 
 
 def mrr(ranks: ArrayLike) -> float:
-    """The mean reciprocal of :func:`ranks`."""
+    """The mean reciprocal of :func:`ranks`.
+
+    Parameters
+    ----------
+    ranks
+        The rank of each cell's true partner.
+    """
     return float((1 / np.asarray(ranks)).mean())
 
 
@@ -106,6 +170,13 @@ def foscttm(source: ArrayLike, target: ArrayLike) -> float:
 
     Row i of the two embeddings is one cell. A tie counts half, so that a collapsed embedding scores chance.
 
+    Parameters
+    ----------
+    source, target
+        The same cells, measured twice and embedded in one space.
+
+    Examples
+    --------
     >>> foscttm([[0.0], [1.0], [2.0]], [[0.1], [1.1], [2.1]])
     0.0
     """

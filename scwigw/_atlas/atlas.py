@@ -155,11 +155,23 @@ class Atlas:
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Atlas:
-        """Read what :meth:`save` wrote. The file holds arrays only, so reading it runs no code."""
+        """Read what :meth:`save` wrote. The file holds arrays only, so reading it runs no code.
+
+        Parameters
+        ----------
+        path
+            The atlas file.
+        """
         return cls(read_atlas(path))
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write one versioned HDF5 file. A file already there is replaced only once the new one is whole."""
+        """Write one versioned HDF5 file. A file already there is replaced only once the new one is whole.
+
+        Parameters
+        ----------
+        path
+            The file to write, in a folder that exists.
+        """
         write_atlas(self._reference, path)
 
     @property
@@ -184,7 +196,17 @@ class Atlas:
     def transform(
         self, adata: AnnData, modality: Literal["rna", "atac"] = "rna", *, layer: str | None = None
     ) -> np.ndarray:
-        """Embed other cells as the atlas's own were: `"rna"` stands for its `source`, `"atac"` for its `target`."""
+        """Embed other cells as the atlas's own were: `"rna"` stands for its `source`, `"atac"` for its `target`.
+
+        Parameters
+        ----------
+        adata
+            The cells, with counts in the atlas's features.
+        modality
+            Which of the atlas's two embeddings to use.
+        layer
+            The layer of counts, as in :func:`scwigw.tl.align`.
+        """
         reference, cells = self._reference, Modality(adata, modality, None, layer)
         reference.require_cells("Atlas.transform")
         if canonical(modality) == "rna":

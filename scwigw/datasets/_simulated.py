@@ -21,6 +21,15 @@ def simulated_multiome(
     follows its expression, and the cells differ in depth. Both modalities have `.obs["cell_type"]` and
     `.obs["pseudotime"]`; genes and peaks have coordinates in `.var["interval"]`.
 
+    Parameters
+    ----------
+    n_cells, n_genes, n_peaks
+        The size of the data.
+    n_classes
+        The number of cell types.
+    random_state
+        The same seed gives the same counts.
+
     Examples
     --------
     >>> simulated_multiome(100)["atac"].shape

@@ -30,7 +30,19 @@ _ORIGINS = {"estimated": "estimated", "assumed": "assumed, not estimated", "pape
 def confidence(
     data: AnnData | MuData, *, key: str = "wigw", ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
-    """The confidence of each label's cells: median, quartiles, and whiskers from the 5th to the 95th percentile."""
+    """The confidence of each label's cells: median, quartiles, and whiskers from the 5th to the 95th percentile.
+
+    Parameters
+    ----------
+    data
+        An object that :func:`scwigw.tl.align` has run on.
+    key
+        The `key_added` of `align`.
+    ax
+        The axes to draw into.
+    show
+        Whether to show the plot; by default it is shown unless `ax` is given. If not, its axes are returned.
+    """
     stored = StoredResult.shown(data, key)
     groups, colors = dict(list(stored.confidence.groupby(stored.labels, observed=True))), label_palette(stored)
     axes = canvas(ax, 5 + text_width(groups), list_height(len(groups)))
@@ -62,6 +74,19 @@ def proportions(
     """Proportions of the cell types among the query's labels, and in the reference if it has cells.
 
     With `groupby`, a column of the query's `.obs` such as its samples, each group gets one stacked bar.
+
+    Parameters
+    ----------
+    data
+        An object that :func:`scwigw.tl.align` has run on.
+    groupby
+        The column whose groups get a bar each.
+    key
+        The `key_added` of `align`.
+    ax
+        The axes to draw into.
+    show
+        Whether to show the plot; by default it is shown unless `ax` is given. If not, its axes are returned.
     """
     stored = StoredResult.shown(data, key)
     if groupby is not None:

@@ -20,7 +20,21 @@ def coupling(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """The fraction of each query cell's mass that comes from each cell type, or cluster if there are no labels."""
+    """The fraction of each query cell's mass that comes from each cell type, or cluster if there are no labels.
+
+    Parameters
+    ----------
+    data
+        An object that :func:`scwigw.tl.align` has run on.
+    max_cells
+        The most query cells that are drawn.
+    key
+        The `key_added` of `align`.
+    ax
+        The axes to draw into.
+    show
+        Whether to show the plot; by default it is shown unless `ax` is given. If not, its axes are returned.
+    """
     stored = StoredResult.of(data, key)
     columns = stored.places("target")
     columns = columns[columns >= 0]
@@ -47,7 +61,19 @@ def coupling(
 def convergence(
     data: AnnData | MuData, *, key: str = "wigw", ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
-    """The solver's objective and residuals at each iteration."""
+    """The solver's objective and residuals at each iteration.
+
+    Parameters
+    ----------
+    data
+        An object that :func:`scwigw.tl.align` has run on.
+    key
+        The `key_added` of `align`.
+    ax
+        The axes to draw into.
+    show
+        Whether to show the plot; by default it is shown unless `ax` is given. If not, its axes are returned.
+    """
     record = StoredResult.of(data, key).record
     axes = canvas(ax)
     for place, (name, values) in enumerate(record["history"].items()):

@@ -29,6 +29,8 @@ def embedding(
 
     Parameters
     ----------
+    data
+        An object that :func:`scwigw.tl.align` has run on.
     color
         `"modality"`, or a column of the query's `.obs`; by default the labels. A list gives a panel for each, and
         `ax` then takes as many axes.
@@ -36,6 +38,12 @@ def embedding(
         `"tsne"`, or `"axes"` for the embedding's first two axes.
     max_cells
         The most cells drawn of each modality.
+    key
+        The `key_added` of `align`.
+    ax
+        The axes to draw into.
+    show
+        Whether to show the plot; by default it is shown unless `ax` is given. If not, its axes are returned.
     """
     check_choice("layout", layout, ("tsne", "axes"))
     stored, single = StoredResult.shown(data, key), color is None or isinstance(color, str)

@@ -22,6 +22,17 @@ def markers(
     Right labels give both panels the same diagonal, though a single gene is noisy in shallow data. For each gene, a
     darker dot is a higher mean, and a larger one means more cells that have it, both relative to the cell type that has
     most. `ax` takes two axes. For genes of your own choice, see :func:`scwigw.pp.gene_activity`.
+
+    Parameters
+    ----------
+    data
+        An object that :func:`scwigw.tl.align` has run on.
+    key
+        The `key_added` of `align`.
+    ax
+        The axes to draw into.
+    show
+        Whether to show the plot; by default it is shown unless `ax` is given. If not, its axes are returned.
     """
     stored = StoredResult.of(data, key)
     if (tables := stored.record.get("markers")) is None:

@@ -20,7 +20,17 @@ _TITLES = {
 
 
 def qc(data: AnnData | MuData, *, ax: Sequence[Axes] | None = None, show: bool | None = None) -> list[Axes] | None:
-    """Each metric of :func:`scwigw.pp.qc` before the filter, with its thresholds. `ax` takes five axes."""
+    """Each metric of :func:`scwigw.pp.qc` before the filter, with its thresholds. `ax` takes five axes.
+
+    Parameters
+    ----------
+    data
+        An object that :func:`scwigw.pp.qc` has run on.
+    ax
+        The axes to draw into.
+    show
+        Whether to show the plot; by default it is shown unless `ax` is given. If not, its axes are returned.
+    """
     if "rules" not in data.uns.get("qc", {}):
         raise ValueError("There are no quality metrics in .uns['qc']; run scwigw.pp.qc first.")
     drawn = panels(ax, len(_TITLES), (13, 2.8))

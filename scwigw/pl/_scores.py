@@ -20,7 +20,21 @@ def confusion(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """Cells of each true type by their label, shaded as fractions of the row. `truth_key` is as in `tl.evaluate`."""
+    """Cells of each true type by their label, shaded as fractions of the row. `truth_key` is as in `tl.evaluate`.
+
+    Parameters
+    ----------
+    data
+        An object that :func:`scwigw.tl.align` has run on.
+    truth_key
+        The query's `.obs` column of true cell types.
+    key
+        The `key_added` of `align`.
+    ax
+        The axes to draw into.
+    show
+        Whether to show the plot; by default it is shown unless `ax` is given. If not, its axes are returned.
+    """
     stored = StoredResult.of(data, key)
     labels, record = stored.labels, stored.record
     if (truth := stored.truth(truth_key)) is None:
@@ -67,7 +81,19 @@ def confusion(
 def metrics(
     data: AnnData | MuData, *, key: str = "wigw", ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
-    """The scores, of the cells that the object holds now."""
+    """The scores, of the cells that the object holds now.
+
+    Parameters
+    ----------
+    data
+        An object that :func:`scwigw.tl.align` has run on.
+    key
+        The `key_added` of `align`.
+    ax
+        The axes to draw into.
+    show
+        Whether to show the plot; by default it is shown unless `ax` is given. If not, its axes are returned.
+    """
     stored = StoredResult.of(data, key).scores
     if not stored:
         raise ValueError("These cells have no scores; give scwigw.tl.evaluate a column of true labels as `truth_key`.")
@@ -81,7 +107,19 @@ def metrics(
 def retrieval(
     data: AnnData | MuData, *, key: str = "wigw", ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
-    """How often a query cell's own reference cell is among its k strongest, for every k."""
+    """How often a query cell's own reference cell is among its k strongest, for every k.
+
+    Parameters
+    ----------
+    data
+        An object that :func:`scwigw.tl.align` has run on.
+    key
+        The `key_added` of `align`.
+    ax
+        The axes to draw into.
+    show
+        Whether to show the plot; by default it is shown unless `ax` is given. If not, its axes are returned.
+    """
     stored = StoredResult.of(data, key)
     record, reference = stored.record, stored.reference
     if (

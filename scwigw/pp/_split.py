@@ -28,6 +28,21 @@ def split(
     `classes` defaults to all. Of a MuData, only cells that every modality has are drawn, by the labels of `source`.
     Both sets are copies, in the order of `data`.
 
+    Parameters
+    ----------
+    data
+        Labelled cells.
+    label_key
+        The `.obs` column of cell types.
+    n_atlas, n_evaluation
+        The cells of each type in the two sets.
+    classes
+        The cell types to draw.
+    source
+        The modality that has the labels.
+    random_state
+        The same seed gives the same sets.
+
     Examples
     --------
     >>> import scwigw

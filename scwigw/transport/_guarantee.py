@@ -28,11 +28,27 @@ class RidgeGuarantee:
     error_scale: float
 
     def oracle_error(self, suboptimality: float) -> float:
-        """Bound on the error of the saddle operator when the weak OT block is solved to `suboptimality`."""
+        """Bound on the error of the saddle operator when the weak OT block is solved to `suboptimality`.
+
+        Parameters
+        ----------
+        suboptimality
+            How far the inner objective may lie above its minimum.
+        """
         return self.error_scale * float(np.sqrt(suboptimality))
 
     def distance_bound(self, distance: float, iterations: int, suboptimality: float = 0.0) -> float:
-        """Bound on the distance to the saddle point after `iterations` steps from `distance` away."""
+        """Bound on the distance to the saddle point after `iterations` steps from `distance` away.
+
+        Parameters
+        ----------
+        distance
+            From the start to the saddle point.
+        iterations
+            The number of outer steps.
+        suboptimality
+            As in :meth:`oracle_error`.
+        """
         decay = self.rate**iterations
         return decay * distance + self.step * (1 - decay) / (1 - self.rate) * self.oracle_error(suboptimality)
 
@@ -45,6 +61,15 @@ def ridge_guarantee(
     x: ArrayLike, y: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None, *, ridge: float
 ) -> RidgeGuarantee:
     """Say whether `ridge` makes the outer problem convex-concave, and how fast its iteration then contracts.
+
+    Parameters
+    ----------
+    x, y
+        The source and the target points, one in each row.
+    a, b
+        Their masses; by default all equal.
+    ridge
+        The weight of the ridge on the barycenters.
 
     Examples
     --------

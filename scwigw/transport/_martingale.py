@@ -37,6 +37,15 @@ class Gluing:
 def glue(y: ArrayLike, plan: Plan | ArrayLike, *, tol: float = 1e-9) -> Gluing:
     """Merge the rows of `plan` whose barycenters over the targets `y` lie within `tol` of each other.
 
+    Parameters
+    ----------
+    y
+        The target points, one in each row.
+    plan
+        The coupling, source by target points: an array or a :class:`Plan`.
+    tol
+        The distance within which barycenters count as one.
+
     Examples
     --------
     >>> gluing = glue([[-1.0], [0.0], [1.0]], [[0.25, 0.0, 0.25], [0.0, 0.5, 0.0]])
@@ -67,6 +76,15 @@ def in_convex_order(
 
     By Strassen's theorem it is, if and only if some plan has the barycenters `x`. A linear program finds the
     plan that misses them least; `tol` bounds that miss, relative to the points' extent.
+
+    Parameters
+    ----------
+    x, y
+        The source and the target points, one in each row.
+    a, b
+        Their masses; by default all equal.
+    tol
+        The largest miss that still counts.
 
     Examples
     --------

@@ -43,6 +43,15 @@ def weak_objective(x: ArrayLike, y: ArrayLike, plan: Plan | ArrayLike, *, ridge:
 
     Here :math:`a` holds the plan's row sums and :math:`m_i` is the mean of `y` under row :math:`i`.
 
+    Parameters
+    ----------
+    x, y
+        The source and the target points, one in each row.
+    plan
+        The coupling, source by target points: an array or a :class:`Plan`.
+    ridge
+        The weight of the ridge on the barycenters.
+
     Examples
     --------
     >>> weak_objective([[1.0], [-1.0]], [[2.0], [-2.0]], [[0.375, 0.125], [0.125, 0.375]]) < 1e-30
@@ -56,6 +65,13 @@ def igw_objective(x: ArrayLike, y: ArrayLike, plan: Plan | ArrayLike) -> float:
     r"""The ordinary inner-product Gromov-Wasserstein objective of a plan.
 
     .. math:: J_{IGW}(P) = \sum_{i,k,j,l} (\langle x_i, x_k\rangle - \langle y_j, y_l\rangle)^2 P_{ij} P_{kl}
+
+    Parameters
+    ----------
+    x, y
+        The source and the target points, one in each row.
+    plan
+        The coupling, source by target points: an array or a :class:`Plan`.
 
     Examples
     --------

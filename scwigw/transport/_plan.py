@@ -63,15 +63,33 @@ class Plan(ABC):
         return self._right(np.ones((p, 1)))[:, 0], self._left(np.ones((n, 1)))[:, 0]
 
     def push(self, values: ArrayLike) -> np.ndarray:
-        """For each target point, the mean of the source `values` (n or n x k) that it is coupled to."""
+        """For each target point, the mean of the source `values` (n or n x k) that it is coupled to.
+
+        Parameters
+        ----------
+        values
+            A value or a row for each source point.
+        """
         return _conditional_mean(self._left, values, self.shape[0], "source")
 
     def pull(self, values: ArrayLike) -> np.ndarray:
-        """For each source point, the mean of the target `values` (p or p x k) that it is coupled to."""
+        """For each source point, the mean of the target `values` (p or p x k) that it is coupled to.
+
+        Parameters
+        ----------
+        values
+            A value or a row for each target point.
+        """
         return _conditional_mean(self._right, values, self.shape[1], "target")
 
     def top_k(self, k: int) -> sparse.csr_matrix:
-        """The `k` largest entries of each column, as a sparse n x p matrix. Ties go to the earlier source."""
+        """The `k` largest entries of each column, as a sparse n x p matrix. Ties go to the earlier source.
+
+        Parameters
+        ----------
+        k
+            How many entries each column keeps.
+        """
         if k < 1:
             raise ValueError(f"k must be at least 1; got {k}.")
         k = min(k, self.shape[0])

@@ -48,6 +48,17 @@ def weak_gw_objective(
 
     A kernel takes two arrays of points and returns the matrix of its values; the default is the inner product.
 
+    Parameters
+    ----------
+    x, y
+        The source and the target points, one in each row.
+    plan
+        The coupling, source by target points: an array or a :class:`Plan`.
+    relation
+        One of those in the table.
+    source_kernel, target_kernel
+        The kernels of a relation that takes them.
+
     Examples
     --------
     >>> weak_gw_objective([[1.0], [-1.0]], [[2.0], [-2.0]], [[0.5, 0.0], [0.0, 0.5]], relation="w2")

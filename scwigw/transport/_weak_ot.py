@@ -28,6 +28,19 @@ def weak_ot(
     The result's `gap` is a duality gap: the minimum lies between `objective - gap` and `objective`. With
     A = B = I / 2 and no ridge, this is quadratic weak transport less the source's second moment.
 
+    Parameters
+    ----------
+    x, y
+        The source and the target points, one in each row.
+    a, b
+        Their masses; by default all equal.
+    A, B
+        The fixed matrices of the formula.
+    ridge
+        The weight of the ridge on the barycenters.
+    settings
+        The solver's settings.
+
     Examples
     --------
     >>> result = weak_ot([[1.0], [-1.0]], [[2.0], [-2.0]], A=[[0.5]], B=[[0.5]], ridge=0.0)

@@ -37,6 +37,15 @@ def report(data: AnnData | MuData, path: str | PathLike[str], *, key: str = "wig
 
     It shows the labels as they are now, corrections included. The map is the query's `.obsm["X_umap"]` if it has one.
     A file already at `path` is replaced only once the new one is whole.
+
+    Parameters
+    ----------
+    data
+        An object that :func:`scwigw.tl.align` has run on.
+    path
+        The HTML file to write.
+    key
+        The `key_added` of `align`.
     """
     with atomic(path) as draft:
         stored = StoredResult.shown(data, key)
