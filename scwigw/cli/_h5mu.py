@@ -12,7 +12,6 @@ import anndata
 import h5py
 import numpy as np
 import pandas as pd
-from anndata.io import write_elem
 from mudata import MuData, write_h5mu
 
 from .._files import GuardedFile, unlocked_on_errors
@@ -93,11 +92,6 @@ class ResultFile:
         for part in (getattr(matrix, "group", matrix) for matrix in self._matrices.values()):
             if isinstance(part, h5py.HLObject) and part:
                 part.file.close()
-
-    def put(self, place: str, value: Any) -> None:
-        """Add or replace one element of the finished file."""
-        parent, _, name = place.rpartition("/")
-        write_elem(self._file[parent], name, value)
 
     def _add(self, place: str, matrix: Any) -> None:
         if matrix is not None and place not in self._matrices:

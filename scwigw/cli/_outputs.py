@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -68,21 +67,15 @@ class Draft:
         self.n_cells, self.verdict = shown.query.n_obs, judge(shown)
         _, labels, composition, report = (self.folder / name for name in _FILES)
         write_labels(composition, get.composition(mdata), decimals=5)
-        table = _label_table(stored)
-        # The map takes as long as the file, and is added to it afterwards.
-        with warnings.catch_warnings(), ThreadPoolExecutor(1) as beside:
-            laying_out = beside.submit(map_of_all, stored)
-            self.file.finish(mdata)
-            spots, is_new = laying_out.result()
+        spots, is_new = map_of_all(stored)
+        write_labels(labels, _label_table(stored, spots))
         if is_new:
             stored.add({_MAP: spots}, "obsm", derived=True)
-            self.file.put(f"mod/{stored.record['target']}/obsm/{_MAP}", spots)
-            self.file.put("uns/wigw/derived", mdata.uns["wigw"]["derived"])
-        write_labels(labels, _with_map(table, spots))
+        self.file.finish(mdata)
         report.write_text(render_report(StoredResult.shown(mdata, "wigw"), self.verdict), encoding="utf-8")
 
 
-def _label_table(stored: StoredResult) -> pd.DataFrame:
+def _label_table(stored: StoredResult, spots: np.ndarray | None) -> pd.DataFrame:
     obs, samples = stored.query.obs, stored.samples
     table = pd.DataFrame(
         {
@@ -101,12 +94,6 @@ def _label_table(stored: StoredResult) -> pd.DataFrame:
         table[name.removeprefix("wigw_")] = obs[name]
     # These come last, so that the other columns keep their places.
     more = {"group": obs.get("wigw_group"), "doublet": stored.doublet, "cell": obs.index}
-    more |= {"map_x": np.nan, "map_y": np.nan}
+    more |= {} if spots is None else {"map_x": spots[:, 0], "map_y": spots[:, 1]}
     more |= {name.removeprefix("wigw_"): obs[name] for name in later}
     return table.assign(**{name: column for name, column in more.items() if name not in table})
-
-
-def _with_map(table: pd.DataFrame, spots: np.ndarray | None) -> pd.DataFrame:
-    return (
-        table.drop(columns=["map_x", "map_y"]) if spots is None else table.assign(map_x=spots[:, 0], map_y=spots[:, 1])
-    )
