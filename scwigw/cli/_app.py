@@ -290,6 +290,8 @@ def main(arguments: list[str] | None = None) -> None:
         atexit.register(gc.freeze)
         # Our threads need Python's lock for moments between compiled loops, and would wait 5 ms for it each time.
         sys.setswitchinterval(0.0005)
+        # anndata would load these wherever they are installed, and the commands never use them.
+        sys.modules.update({name: None for name in ("dask", "xarray") if name not in sys.modules})  # type: ignore[misc]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # other libraries' warnings are not for the user to mend
         warnings.filterwarnings("default", module=r"scwigw\.", category=UserWarning)

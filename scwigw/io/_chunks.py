@@ -5,41 +5,50 @@ import numpy as np
 from isal import isal_zlib
 
 from .._files import DAMAGE
-from .._numerics import in_parallel, spans
+from .._numerics import compiled, in_parallel, spans
 
-_FEWEST_VALUES, _BYTES_A_STEP = 1_000_000, 2**22
+_FEWEST_VALUES, _CHUNKS_A_TASK = 1_000_000, 16
 
 
 def read_vector(dataset: h5py.Dataset, dtype: type) -> np.ndarray:
     filters = dataset.id.get_create_plist()
     codes = [filters.get_filter(place)[0] for place in range(filters.get_nfilters())]
     usual = codes in ([h5py.h5z.FILTER_DEFLATE], [h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE])
-    if not usual or len(dataset) < _FEWEST_VALUES:
+    stored = dataset.dtype
+    if not (usual and stored.isnative and stored.itemsize in (4, 8)) or len(dataset) < _FEWEST_VALUES:
         return dataset[:].astype(dtype, copy=False)
     values: np.ndarray = np.empty(len(dataset), dtype)
-    stored, size = dataset.dtype, dataset.chunks[0]
-    is_shuffled = len(codes) == 2
+    size, is_shuffled = dataset.chunks[0], len(codes) == 2
 
-    def inflate(span: slice) -> None:
-        """Several chunks a step, since each step must wait for Python's lock."""
-        try:
-            chunks = [dataset.id.read_direct_chunk((start,)) for start in range(span.start, span.stop, size)]
-            parts = [isal_zlib.decompress(packed, bufsize=size * stored.itemsize) for _, packed in chunks]
-            if any(skipped for skipped, _ in chunks):
-                raise ValueError
-            raw = np.frombuffer(b"".join(parts), np.uint8).reshape(len(parts), stored.itemsize, size)
-        except (RuntimeError, ValueError, *DAMAGE):  # HDF5 knows what to make of a missing, stored or damaged chunk
-            values[span] = dataset[span]
-        else:
-            values[span] = (_unshuffled(raw) if is_shuffled else raw).ravel().view(stored)[: span.stop - span.start]
+    def inflate(chunks: list[slice]) -> None:
+        words = np.empty(size, f"u{stored.itemsize}")
+        for span in chunks:
+            try:
+                skipped, packed = dataset.id.read_direct_chunk((span.start,))
+                if skipped:
+                    raise ValueError
+                raw = np.frombuffer(isal_zlib.decompress(packed, bufsize=words.nbytes), np.uint8)
+                planes = raw.reshape(stored.itemsize, size)
+            except (RuntimeError, ValueError, *DAMAGE):  # HDF5 knows what to make of a missing, stored or damaged chunk
+                values[span] = dataset[span]
+                continue
+            if is_shuffled:
+                _unshuffle(planes, words, words.view(stored), values[span])
+            else:
+                values[span] = raw.view(stored)[: span.stop - span.start]
 
-    list(in_parallel(inflate, spans(len(values), size * max(_BYTES_A_STEP // (size * stored.itemsize), 1))))
+    chunks = spans(len(values), size)
+    list(in_parallel(inflate, [chunks[some] for some in spans(len(chunks), _CHUNKS_A_TASK)]))
     return values
 
 
-def _unshuffled(planes: np.ndarray) -> np.ndarray:
-    """Row k of each chunk has byte k of its values. In counts and indices, most rows are zeros."""
-    values = np.zeros(planes.swapaxes(1, 2).shape, np.uint8)
-    for byte in np.flatnonzero(planes.max(axis=2).any(axis=0)):
-        values[..., byte] = planes[:, byte]
-    return values
+@compiled()
+def _unshuffle(planes: np.ndarray, words: np.ndarray, stored: np.ndarray, values: np.ndarray) -> None:
+    """Row k of the `planes` has byte k of the `words`, which share their memory with the `stored` numbers."""
+    words[:] = 0
+    for byte in range(len(planes)):
+        plane, shift = planes[byte], np.uint64(8 * byte)
+        for place in range(len(words)):
+            words[place] |= np.uint64(plane[place]) << shift
+    for place in range(len(values)):
+        values[place] = stored[place]

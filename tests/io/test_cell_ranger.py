@@ -113,7 +113,7 @@ def test_the_pbmc_download_is_cached_and_says_when_it_is_offline(mdata, tmp_path
 
 
 @pytest.mark.parametrize("shuffle", [False, True])
-@pytest.mark.parametrize("stored", ["<i8", ">i4"])
+@pytest.mark.parametrize("stored", ["<i8", "<f4", ">i4"])
 def test_a_long_compressed_vector_is_read_as_hdf5_reads_it(tmp_path, shuffle, stored):
     with h5py.File(tmp_path / "long.h5", "w") as file:
         dataset = file.create_dataset("x", (1_100_001,), stored, compression="gzip", shuffle=shuffle, chunks=(80_000,))
