@@ -10,7 +10,7 @@ from scipy import sparse
 
 from .._genome import features_of, match_features
 from .._inputs import Counts
-from .._numerics import Block, Panels, row_sums, scale_rows
+from .._numerics import Block, Panels, row_sums, scale_rows, sparse_one_hot
 
 #: "rna": log1p of counts per 10,000. "peaks": presence, in rows of unit length. "tfidf": muon's TF-IDF.
 Weighting = Literal["rna", "peaks", "tfidf"]
@@ -92,9 +92,8 @@ class Projection:
 
     def on_presence(self, features: np.ndarray, width: int) -> Panels:
         """The weighted loadings and the squared weights, at the `features` among all, for `embed_presence`."""
-        weights, factor = self.weights[:, None], np.zeros((width, self.loadings.shape[1] + 1), np.float32)
-        np.add.at(factor, features, np.hstack([weights * self.loadings, weights**2]))
-        return Panels.of(factor)
+        weights = self.weights[:, None]
+        return Panels.of(sparse_one_hot(features, width).T @ np.hstack([weights * self.loadings, weights**2]))
 
     def __call__(self, counts: Counts, features: np.ndarray | sparse.csr_matrix | None = None) -> Embedded:
         features, description = self.locate(counts) if features is None else features, f"Embedding {counts.name}"

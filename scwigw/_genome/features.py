@@ -83,8 +83,12 @@ def gene_keys(names: pd.Series) -> pd.Series:
     """Gene names without their case and with "-" for "_", as Seurat has them; Ensembl ids without their version."""
     codes, distinct = pd.factorize(np.asarray(names, dtype=object), use_na_sentinel=False)
     keys = [str(name).strip().upper() for name in distinct]
-    keys = [_VERSIONED.sub(r"\1", key) if key[:3] == "ENS" else key.replace("_", "-") for key in keys]
+    keys = [_without_version(key) if key[:3] == "ENS" else key.replace("_", "-") for key in keys]
     return pd.Series(np.array(keys, dtype=object)[codes], dtype=object)
+
+
+def _without_version(key: str) -> str:
+    return found[1] if (found := _VERSIONED.match(key)) else key
 
 
 def same_genes(left: pd.DataFrame, right: pd.DataFrame) -> sparse.csr_matrix:

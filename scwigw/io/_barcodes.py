@@ -12,7 +12,7 @@ from .._messages import listed, log
 
 LABEL_COLUMNS = ("cell_type", "celltype", "cell.type", "cell-type", "label", "labels", "annotation")
 _MISSING = ("", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "None")
-_FORMULA_START = re.compile(r"^(\s*[=+\-@]|[\t\r])")
+_FORMULA_START = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 
 def _keys(barcodes: pd.Series | pd.Index, *, bare: bool) -> pd.Index:
@@ -86,7 +86,7 @@ def read_labels(path: str | PathLike[str], barcodes: pd.Index, label_key: str | 
 def no_formulas(texts: pd.Series) -> pd.Series:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     codes, distinct = pd.factorize(texts.astype(object))
-    safe = [_FORMULA_START.sub(r"'\1", str(text)) for text in distinct]
+    safe = ["'" + text if _FORMULA_START.match(text) else text for text in map(str, distinct)]
     return pd.Series(np.array([*safe, None], object)[codes], texts.index, dtype=object)
 
 
