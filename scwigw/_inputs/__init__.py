@@ -42,6 +42,7 @@ from .tables import (
     plain,
     read_cells,
     read_lines,
+    read_rows,
     whole_numbers,
     with_header,
 )

@@ -10,7 +10,22 @@ import pandas as pd
 from .._files import as_path
 from .._messages import listed, log
 from .labels import MOST_TYPES
-from .tables import decimal_numbers, plain, read_cells, with_header
+from .tables import decimal_numbers, read_cells, with_header
+from .titles import (
+    CLUSTER_NUMBERS,
+    GENE_AXIS,
+    IDS,
+    MEASURES,
+    OF_ONE_SAMPLE,
+    OF_TESTS,
+    RANKED_GENES,
+    TOTALS,
+    TYPE_AXIS,
+    are_no_cell_types,
+    describe_genes,
+    in_words,
+    titled,
+)
 
 #: Fewer are no evidence.
 FEWEST_GENES = 20
@@ -18,26 +33,8 @@ FEWEST_GENES = 20
 _LONGER = 3
 # In the long form, a gene has at least this many rows on average.
 _ROWS_A_GENE = 1.8
-_GENE_AXIS = re.compile(r"(gene|feature|symbol|ensembl|hgnc|mgi).*")
-_TYPE_AXIS = re.compile(r"(cell[_.]?type|cluster|label|ident|annotation).*")
-_CLUSTER_NUMBERS = re.compile(r"(seurat_)?clusters?|cell[_.]?type|ident|group|leiden|louvain")
-_IDS = re.compile(r"(.*[_.]|gene|tax)?ids?|.*entrez.*|(ncbi|hgnc|ensembl)\b.*|gene|index|unnamed.*")
-_PLACES = re.compile(
-    r"(.*[_.]|gene|tx|chrom|eff|effective)?(start|end|stop|length|width|strand|position|tss)([_.]\(?(bp|kb|site)\)?)?"
-    r"|chr|chrom(osome)?([_.]name)?|seqnames?|pos|len|(.*[_.])?(exons|biotype|gc_content|copies|version)"
-)
-_TOTALS = re.compile(
-    r"total|sum|grand_total|n_(unmapped|multimapping|nofeature|ambiguous)"
-    r"|__(no_feature|ambiguous|too_low_aqual|not_aligned|alignment_not_unique)"
-)
-_OF_TESTS = re.compile(
-    r"((.*[_.])?(p|q)[_.-]?val(ue)?s?|p?[_.]?adj|fdr|(.*[_.])?log2?[_.]?(fc|fold[_.]?changes?)|lfcse|myauc|auc)([_.].*)?"
-)
-# The best first.
-_MEASURES = (r"n?(tpm|cpm)|[fr]pkm", r"(mean|avg|average).*(?<!scaled)|expr.*|value|sum", r".*counts?|numreads|umis?")
-_OF_ONE_SAMPLE = re.compile(r"n?tpm|[fr]pkm|numreads|(est|expected)_counts?")
-# Letters that are no exponent, and no "NA".
-_WORD = r"^(?!(?i:#?n/?a|nan|null|[-+]?[\d.,]+e[-+]?\d+)$).*[^\W\d]"
+# Digits with their marks and an exponent, or a blank.
+_NUMBER = r"(?i)[-+\u2212]?[.,]?\d[\d.,' \u202f\u2019]*(?:e[-+]?\d+)?|#?n/?a|nan|null"
 GIVE_MEANS = "Give each cell type's mean or summed counts"
 
 
@@ -45,15 +42,8 @@ def read_profiles(table: pd.DataFrame | str | PathLike[str]) -> tuple[pd.DataFra
     """Cell types by genes as they are written, and a row for each gene with any further names."""
     name = "The table" if isinstance(table, pd.DataFrame) else as_path(table).name
     table = table if isinstance(table, pd.DataFrame) else _read(as_path(table))
-    if tests := _matching(_OF_TESTS, table.columns) if table.shape[1] < len(table) else []:
-        raise ValueError(
-            f"{name} holds markers or a differential test ({listed(tests, 3)}), and no expression of all genes. "
-            f"{GIVE_MEANS}, as from Seurat's AverageExpression or sc.get.aggregate."
-        )
-    is_text = np.array([not pd.api.types.is_numeric_dtype(kind) for kind in table.dtypes], bool)
-    is_text |= np.any([_is(each, table.columns) for each in (_IDS, _PLACES, _CLUSTER_NUMBERS)], axis=0)
-    notes, table = table.loc[:, is_text], table.loc[:, ~is_text].astype(float)
-    notes = notes.loc[:, ~_is(_PLACES, notes.columns)]
+    _refuse_markers(table, name)
+    notes, table = _notes_and_numbers(table, name)
     if (keys := _keys_of_long_form(notes, table)) is not None:
         table, notes = _pivoted(notes, table, *keys, name)
     elif isinstance(table.index, pd.RangeIndex) and notes.shape[1]:
@@ -65,11 +55,11 @@ def read_profiles(table: pd.DataFrame | str | PathLike[str]) -> tuple[pd.DataFra
             f"{name} needs names of genes along one side, names of two or more cell types along the other, and numbers "
             f"between them; it has {table.shape[0]:,} rows and {table.shape[1]:,} columns of numbers."
         )
-    rows, columns = (~_is(_TOTALS, names) for names in table.axes)
+    rows, columns = (~titled(TOTALS, names) for names in table.axes)
     table, notes = table.loc[rows, columns], notes[rows]
     if not _genes_are_rows(table, name):
-        return table[~(_is(_IDS, table.index) | _is(_PLACES, table.index))], pd.DataFrame(index=table.columns)
-    if measures := _matching(_OF_ONE_SAMPLE, table.columns):
+        return table[~are_no_cell_types(table.index)], pd.DataFrame(index=table.columns)
+    if len(measures := table.columns[titled(OF_ONE_SAMPLE, table.columns)]):
         raise ValueError(
             f"The columns of {name} are measures of one sample ({listed(measures)}), and no cell types. Join the "
             "samples into one table, with a column for each cell type."
@@ -77,12 +67,30 @@ def read_profiles(table: pd.DataFrame | str | PathLike[str]) -> tuple[pd.DataFra
     return table.T, notes
 
 
-def _is(pattern: re.Pattern[str], names: pd.Index) -> np.ndarray:
-    return np.array([bool(pattern.fullmatch(plain(name))) for name in names], bool)
+def _refuse_markers(table: pd.DataFrame, name: str) -> None:
+    ranked = titled(RANKED_GENES, table.columns) & ~_are_numbers(table)
+    tests = table.columns[titled(OF_TESTS, table.columns) | (ranked & (ranked.sum() > 1))]
+    if len(tests) and table.shape[1] < len(table):
+        raise ValueError(
+            f"{name} holds markers or a differential test ({listed(tests, 3)}), and no expression of all genes. "
+            f"{GIVE_MEANS}, as from Seurat's AverageExpression or sc.get.aggregate."
+        )
 
 
-def _matching(pattern: re.Pattern[str], names: pd.Index) -> list[str]:
-    return list(names[_is(pattern, names)])
+def _are_numbers(table: pd.DataFrame) -> np.ndarray:
+    return np.array([pd.api.types.is_numeric_dtype(kind) for kind in table.dtypes], bool)
+
+
+def _notes_and_numbers(table: pd.DataFrame, name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The columns that may name genes or cell types, and those that may hold expression."""
+    titles, are_numbers = table.columns, _are_numbers(table)
+    are_notes = ~are_numbers | titled(IDS, titles) | titled(CLUSTER_NUMBERS, titles)
+    # Where the columns are genes, their names say nothing of what they hold.
+    others = are_no_cell_types(titles) & (len(titles) < len(table))
+    if left_out := [title for title, column in table.loc[:, others].items() if str(column.iloc[0])[:1].isdigit()]:
+        log.info(f"{name}: the numbers under {listed(left_out, 12)} are not taken for cell types.")
+    notes = table.loc[:, are_notes & ~describe_genes(titles)]
+    return notes, table.loc[:, ~are_notes & ~others].astype(float)
 
 
 def _read(path: Path) -> pd.DataFrame:
@@ -92,14 +100,14 @@ def _read(path: Path) -> pd.DataFrame:
     table = with_header(cells, (filled >= filled.max() - 1).idxmax() if cells.shape[1] > 3 else cells.index[0])
     _check_header(table, path.name)
     some = table.head(200)
-    is_text = np.array([column.str.contains(_WORD).mean() > 0.5 for _, column in some.items()], bool)
+    is_text = np.array([column[column != ""].str.fullmatch(_NUMBER).mean() < 0.5 for _, column in some.items()], bool)
     if not is_text.any():
         is_text[0] = some.iloc[:, 0].str.isdecimal().all()  # cluster numbers, or Entrez ids
     elif not is_text[0] and some.iloc[:, 0].tolist() in (
         [str(row + start) for row in range(len(some))] for start in (0, 1)
     ):
         table, is_text = table.iloc[:, 1:], is_text[1:]  # row numbers
-    is_text |= _is(_PLACES, table.columns) | _is(_IDS, table.columns)  # featureCounts lists several starts in a cell
+    is_text |= are_no_cell_types(table.columns) & (table.shape[1] < len(table))  # their numbers have any form
     notes, numbers = table.loc[:, is_text], decimal_numbers(table.loc[:, ~is_text], path.name)
     return pd.concat([notes, numbers], axis=1).reset_index(drop=True)
 
@@ -110,7 +118,8 @@ def _check_header(table: pd.DataFrame, name: str) -> None:
     if len(table) < len(titles) or not all(re.fullmatch(r"[\d.,]+(e[-+]?\d+)?", title) for title in titles):
         return
     numbered = all(title.isdigit() and int(title) <= MOST_TYPES for title in titles) and len(set(titles)) == len(titles)
-    if not numbered or (re.fullmatch(r"ENS.*\d|N_unmapped", first)):
+    could_be_a_gene = re.search(r"\d|^N_", first) and not GENE_AXIS.fullmatch(in_words(first))
+    if not numbered or (could_be_a_gene and max(map(int, titles)) > len(titles)):
         raise ValueError(
             f"{name} has no header: its first row is {listed(table.columns, 4)}. Name each cell type's column."
         )
@@ -118,7 +127,7 @@ def _check_header(table: pd.DataFrame, name: str) -> None:
 
 def _keys_of_long_form(notes: pd.DataFrame, numbers: pd.DataFrame) -> tuple[int, int] | None:
     """The places of the genes' and the cell types' columns among the `notes`, if each gene has several rows."""
-    sizes, titles = [column.nunique() for _, column in notes.items()], [plain(title) for title in notes.columns]
+    sizes, titles = [column.nunique() for _, column in notes.items()], [in_words(title) for title in notes.columns]
     repeated = [place for place, size in enumerate(sizes) if FEWEST_GENES <= size <= len(notes) / _ROWS_A_GENE]
     if not repeated or numbers.shape[1] > len(notes) / FEWEST_GENES:
         return None
@@ -130,10 +139,10 @@ def _keys_of_long_form(notes: pd.DataFrame, numbers: pd.DataFrame) -> tuple[int,
         and len(notes.iloc[:, [genes, place]].drop_duplicates()) >= _ROWS_A_GENE * sizes[genes]
     ]
     # A wide table may say what kind each gene is.
-    if not types or (max(sizes) > sizes[genes] and not _GENE_AXIS.fullmatch(titles[genes])):
+    if not types or (max(sizes) > sizes[genes] and not GENE_AXIS.fullmatch(titles[genes])):
         return None
     return genes, min(
-        types, key=lambda place: (not titles[place].startswith("cell"), not _TYPE_AXIS.fullmatch(titles[place]))
+        types, key=lambda place: (not titles[place].startswith("cell"), not TYPE_AXIS.fullmatch(titles[place]))
     )
 
 
@@ -141,7 +150,7 @@ def _pivoted(
     notes: pd.DataFrame, numbers: pd.DataFrame, genes: int, types: int, name: str
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Genes by cell types, and the genes' further names. A pair without a row is not expressed."""
-    measures = [title for pattern in _MEASURES for title in _matching(re.compile(pattern), numbers.columns)]
+    measures = [title for pattern in MEASURES for title in numbers.columns[titled(pattern, numbers.columns)]]
     if not (measures := measures or (list(numbers) if numbers.shape[1] == 1 else [])):
         raise ValueError(
             f"{name} is in the long form, with a row for each gene and cell type, but which of {listed(numbers)} is "
@@ -155,12 +164,12 @@ def _pivoted(
 
 
 def _genes_are_rows(table: pd.DataFrame, name: str) -> bool:
-    (rows, columns), down, across = table.shape, plain(table.index.name), plain(table.columns.name)
+    (rows, columns), down, across = table.shape, in_words(table.index.name), in_words(table.columns.name)
     if max(rows, columns) >= _LONGER * min(rows, columns):
         return rows > columns
-    if _GENE_AXIS.fullmatch(down) or _TYPE_AXIS.fullmatch(across):
+    if GENE_AXIS.fullmatch(down) or TYPE_AXIS.fullmatch(across):
         return True
-    if _TYPE_AXIS.fullmatch(down) or _GENE_AXIS.fullmatch(across):
+    if TYPE_AXIS.fullmatch(down) or GENE_AXIS.fullmatch(across):
         return False
     raise ValueError(
         f"{name} has {rows} rows and {columns} columns, so either could be the genes. Give all genes, or name the "

@@ -20,7 +20,9 @@ IN_PEAKS = ("atac_peak_region_fragments", "peak_region_fragments")
 MOST_BYTES = 2_000_000_000
 _SEPARATORS = ("\t", ",", ";", "|", " ")
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
-_COMMENT = re.compile(r'"?(#(?!chr|.*\b(txStart|chromStart)\b)|sep=|track\s+\w+=|browser\s|```)', re.IGNORECASE)
+_COMMENT = re.compile(
+    r'"?(#(?!chr|.*\b(txStart|chromStart)\b)|sep=|track\s+\w+=|browser\s|```|!series_|!sample_)', re.IGNORECASE
+)
 _BLANK = ("", "NA", "N/A", "NAN", "#N/A", "NULL")
 _GROUPED = r"\d{1,3}(?:[,.' \u00a0\u202f\u2019]\d{3})+"
 
@@ -60,19 +62,17 @@ def _encoding(start: bytes) -> str:
     return "utf-8-sig"
 
 
-def read_cells(path: str | PathLike[str], *, commented_header: bool = False) -> pd.DataFrame:
-    """A table's trimmed cells as text, indexed by line number. A header is left as a row.
+def read_rows(path: str | PathLike[str], *, commented_header: bool = False) -> tuple[dict[int, list[str]], str]:
+    """The trimmed cells of each line by its number, without comments and blank lines; and their separator.
 
-    Comments, title rows, blank rows and empty columns are dropped. A `commented_header` is the last comment above a
-    first row of numbers, if it has as many cells.
+    A `commented_header` is the last comment above a first row that ends on a number, if it has as many cells.
     """
     path, numbered, size, comment = as_path(path), dict[int, str](), 0, (0, "")
-    name = path.name
     for number, line in enumerate(read_lines(path), 1):
         size += len(line)
         if size > MOST_BYTES or (number == 1 and path.stat().st_size > MOST_BYTES):
             raise ValueError(
-                f"{name} is past the limit of {MOST_BYTES // 10**9} GB for a table; keep only what is needed."
+                f"{path.name} is past the limit of {MOST_BYTES // 10**9} GB for a table; keep only what is needed."
             )
         if line.strip() and not _COMMENT.match(line):
             numbered[number] = line.replace("\u00a0", " ")
@@ -84,15 +84,22 @@ def read_cells(path: str | PathLike[str], *, commented_header: bool = False) -> 
         first = next(iter(rows.values()), [""])
         if commented_header and re.fullmatch(r"[\d.,]+(e[-+]?\d+)?", first[-1]):
             titles = _split(comment[1], separator)
-            rows = {comment[0]: titles} | rows if len(titles) == len(first) > 2 else rows
+            rows = {comment[0]: titles} | rows if len(titles) == len(first) > 1 else rows
     except csv.Error as error:
-        raise ValueError(f"{name} cannot be read as a table: {error}. Save it as CSV, one row a line.") from None
+        raise ValueError(f"{path.name} cannot be read as a table: {error}. Save it as CSV, one row a line.") from None
+    return rows, separator
+
+
+def read_cells(path: str | PathLike[str], *, commented_header: bool = False) -> pd.DataFrame:
+    """The same as a table, in which a header is left as a row. Title rows and empty rows and columns are dropped."""
+    rows = read_rows(path, commented_header=commented_header)[0]
     width = max(map(len, rows.values()), default=0)
     cells = np.array([row + [""] * (width - len(row)) for row in rows.values()], object).reshape(len(rows), width)
     filled = (cells != "").sum(axis=1)
     # A title fills one cell of its row, and a row of the table at least two.
     kept = (filled > 0) & np.logical_or.accumulate(filled > 1)
     if not kept.any():
+        name = as_path(path).name
         raise ValueError(f"{name} holds no table of two or more columns; separate them by commas or tabs.")
     table = pd.DataFrame(cells[kept], np.array(list(rows))[kept], dtype=object)
     return table.loc[:, (cells[kept] != "").any(axis=0)]
