@@ -6,6 +6,7 @@ import lzma
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,21 +15,22 @@ from isal import igzip, isal_zlib
 #: What the decompressors raise on a file that is cut off or damaged.
 DAMAGE: tuple[Any, ...] = (EOFError, OSError, lzma.LZMAError, zlib.error, isal_zlib.error)
 #: The endings of the files that :func:`unpacked` opens.
-PACKED = (".gz", ".bgz", ".zst", ".bz2", ".xz")
+PACKED = (".gz", ".bgz", ".zst", ".bz2", ".xz", ".lz4")
 # A browser or a portal may pack a packed file again.
 _MOST_LAYERS = 3
 _START = 512
 
 
-def _zstandard(file: Any) -> Any:
+def _by_arrow(codec: str, file: Any) -> Any:
     import pyarrow as pa
 
-    return io.BufferedReader(pa.CompressedInputStream(file, "zstd"))
+    return io.BufferedReader(pa.CompressedInputStream(file, codec))
 
 
 _OPENERS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": igzip.open,
-    b"\x28\xb5\x2f\xfd": _zstandard,
+    b"\x28\xb5\x2f\xfd": partial(_by_arrow, "zstd"),
+    b"\x04\x22\x4d\x18": partial(_by_arrow, "lz4"),
     b"\xfd7zXZ\0": lzma.open,
     **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
 }
@@ -50,6 +52,8 @@ def unpacked(path: Path) -> Iterator[Any]:
             raise ValueError(
                 f"{path.name} is a workbook or a zip archive; unpack it, or save the table as CSV (UTF-8)."
             )
+        if start.startswith((b"\x1f\x9d", b"\x89LZO", b"LZIP")):
+            raise ValueError(f"{path.name} is compressed by compress, lzop or lzip, which are not read; unpack it.")
         yield file
 
 

@@ -11,6 +11,7 @@ from .._files import DAMAGE, unpacked
 
 #: The bytes that are looked at.
 START = 2**16
+_MOST_STARTS = 1000
 _LINE = re.compile(rb"[^\t]+\t *-?\d[\d.e+]* *\t *\d[\d.e+]* *\t[^\t]")
 _BARCODE_NAMES = re.compile(rb"rg|cb|bc|(cell)?[._ ]?(barcodes?|id|name)?|cells")
 _OTHER_NAMES = re.compile(rb"width|length|strand|score|counts?|reads?|read_?support|mapq|value")
@@ -27,6 +28,8 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, start: bytes, name: str, *, cells_are_known: bool = False) -> "Layout":
         """From the `start` of a file. If the cells are known, they show by themselves whether a column has them."""
+        if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            raise ValueError(f"{name} is UTF-16 text, as PowerShell writes it; save it as UTF-8, or use the original.")
         header, rows = _first_rows(start)
         named = [
             place for place, title in enumerate(header) if place >= 3 and title and _BARCODE_NAMES.fullmatch(title)
@@ -75,8 +78,12 @@ def _other_content(rows: list[list[bytes]], column: int) -> str:
 
 
 def start_of(path: Path) -> bytes:
+    """It reaches past the comments, in which Cell Ranger lists every scaffold."""
     with unpacked(path) as file:
-        return file.read(START)
+        parts = [file.read(START)]
+        while b"\n#" in parts[-1][START // 2 :] and len(parts) < _MOST_STARTS:
+            parts.append(file.read(START))
+        return b"".join(parts)
 
 
 def holds_fragments(path: Path) -> bool:

@@ -67,6 +67,8 @@ def split_lines(
         return value, end
 
     def unquoted(first: int, end: int) -> tuple[int, int]:
+        while end > first and text[np.uint64(end - 1)] == _SPACE:
+            end -= 1
         if text[np.uint64(first)] == _QUOTE and end - first > 1 and text[np.uint64(end - 1)] == _QUOTE:
             first, end = first + 1, end - 1
         return first, end

@@ -12,7 +12,15 @@ from .activity import (
     peaks_fit_genes,
 )
 from .annotation import gene_places, read_genes
-from .coordinates import feature_intervals, intervals, located, overlaps, parse_intervals, plain_chromosomes
+from .coordinates import (
+    COLUMN_NAMES,
+    feature_intervals,
+    intervals,
+    located,
+    overlaps,
+    parse_intervals,
+    plain_chromosomes,
+)
 from .features import are_telling, describe, display_names, features_of, gene_keys, match_features, same_genes
 from .finding import UnknownGenomeError, find_genome, possible_builds
 from .gencode import BUILDS, build_in, fetch_gencode, genome_build, release_of

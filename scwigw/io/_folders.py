@@ -10,7 +10,10 @@ from ._foreign import refuse_foreign
 _PACKED = "(" + "|".join(map(re.escape, PACKED)) + ")*"
 _FRAGMENTS = re.compile(rf".*fragments.*\.(tsv|bed|txt){_PACKED}", re.IGNORECASE)
 _MTX = re.compile(rf".*\.mtx{_PACKED}")
-_TABLE = re.compile(rf".*\.(tsv|bed|txt|csv){_PACKED}")
+_TABLE = re.compile(rf".*\.(tsv|bed|txt|csv){_PACKED}", re.IGNORECASE)
+# What macOS, Synology drives and open Office files leave.
+_HIDDEN = (".", "__MACOSX", "@eaDir", "~$")
+_ACCESSION = re.compile(r"^gs[me]\d+ ?")
 # The best first. Each may lie so many folders down.
 _MATRICES = (
     (r".*filtered_.*_bc_matri.*\.h5", 0),
@@ -23,8 +26,7 @@ _MATRICES = (
 
 
 def visible(folder: Path) -> list[Path]:
-    """On other file systems, macOS puts a hidden twin beside each file."""
-    return sorted(path for path in folder.glob("*") if not path.name.startswith((".", "__MACOSX")))
+    return sorted(path for path in folder.glob("*") if not path.name.startswith(_HIDDEN))
 
 
 def is_mtx(path: Path) -> bool:
@@ -70,18 +72,38 @@ def find_matrix(path: Path) -> Path:
     return find_matrix(found[0])
 
 
+def _stem(path: Path) -> str:
+    return re.sub(rf"(\.(mtx|tsv|bed|txt|csv|h5))?{_PACKED}$", "", path.name.lower())
+
+
+def sample_in(path: Path, role: str) -> str:
+    """What a file's name says besides its endings and its `role`, which is a pattern."""
+    # A space keeps the accession's digits from those of the name.
+    return re.sub(r"[\W_]+", " ", re.sub(rf"{role}|matrix|counts?", " ", _stem(path))).strip()
+
+
+def files_of(sample: str, folder: Path, role: str, ignored: str | None = None) -> list[Path]:
+    """The sample's files and folders in that `role`. GEO gives a sample's RNA and its ATAC two accessions."""
+    paths = [path for path in visible(folder) if re.search(role, _stem(path))]
+    named = {path: sample_in(path, f"{role}|{ignored or role}") for path in paths}
+    if own := [path for path, name in named.items() if name == sample]:
+        return own
+    bare = _ACCESSION.sub("", sample)
+    alike = [path for path, name in named.items() if bare and _ACCESSION.sub("", name) == bare]
+    return alike if len({named[path] for path in alike}) == 1 else []
+
+
+def is_table(path: Path) -> bool:
+    return bool(_TABLE.fullmatch(path.name))
+
+
 def beside_mtx(matrix: Path, *roles: str) -> Path:
     """The table named as the matrix is, with one of the `roles`; or the only such one, beside a lone matrix."""
-
-    def sample(path: Path, *words: str) -> str:
-        stem = re.sub(rf"\.(mtx|tsv|bed|txt|csv){_PACKED}$", "", path.name.lower())
-        return re.sub("|".join([*words, "matrix", "counts?", r"[\W_]"]), "", stem)
-
-    files = visible(matrix.parent)
-    tables = [path for path in files if _TABLE.fullmatch(path.name) and "annotation" not in path.name]
     for role in roles:
-        if own := [path for path in tables if role in path.name.lower() and sample(path, role) == sample(matrix, role)]:
+        if own := list(filter(is_table, files_of(sample_in(matrix, role), matrix.parent, role))):
             return own[0]
+    files = visible(matrix.parent)
+    tables = [path for path in filter(is_table, files) if "annotation" not in path.name]
     named = [path for path in tables if any(role in path.name.lower() for role in roles)]
     if len(named) == 1 and sum(map(is_mtx, files)) == 1:
         return named[0]

@@ -1,5 +1,6 @@
 """Files that scwigw does not read, each with the way out."""
 
+import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from .._fragments import Layout, holds_fragments, start_of
 _FROM_R = (
     "In R, write its counts with DropletUtils::write10xCounts, or the object as h5ad with anndataR or zellkonverter."
 )
+_PLACE = re.compile(rb'(?m)^.{0,99}chr\w+"?[\t ,;]\d+[\t ,;]\d+.*')
 _BY_SUFFIX = {
     (".rds", ".rda", ".rdata", ".qs", ".h5seurat"): f"an R object, such as Seurat's. {_FROM_R}",
     (".arrow",): (
@@ -32,10 +34,14 @@ def refuse_foreign(path: Path) -> None:
         return
     if holds_fragments(path):
         raise ValueError(f"{path.name} holds fragments; read it with io.read_fragments.")
+    remedy = "save the counts as one of those."
     with suppress(*DAMAGE):
-        if start_of(path).startswith(b"\x89HDF") or path.name.endswith((".h5mu.gz", ".h5ad.gz")):
+        if (start := start_of(path)).startswith(b"\x89HDF") or path.name.endswith((".h5mu.gz", ".h5ad.gz")):
             raise ValueError(f"{path.name} is a compressed HDF5 file; unpack it first, as with gunzip.")
-        Layout.of(start_of(path), path.name)  # it says what a fourth column holds in place of barcodes
-    raise ValueError(
-        f"{path.name} is not h5mu, h5ad, zarr, Cell Ranger output or fragments; save the counts as one of those."
-    )
+        Layout.of(start, path.name)  # it says what a fourth column holds in place of barcodes
+        if place := _PLACE.search(start):
+            remedy = (
+                f"it has lines like {place[0][:60].decode(errors='replace')!r}, and fragments need a chromosome, a "
+                "start, an end and a barcode, with tabs between them."
+            )
+    raise ValueError(f"{path.name} is not h5mu, h5ad, zarr, Cell Ranger output or fragments; {remedy}")

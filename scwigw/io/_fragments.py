@@ -26,13 +26,18 @@ from .._fragments import (
 from .._genome import build_in, plain_chromosomes
 from .._inputs import FRAGMENTS, IN_PEAKS, FragmentNotes, fragments_key, joined_cells
 from .._messages import DoubtWarning, listed, log
-from ._lists import as_barcodes, as_peaks
+from ._cell_lists import as_barcodes
 from ._names import sample_names
+from ._peak_lists import as_peaks
 from ._side_files import SideFiles
 
 File: TypeAlias = str | PathLike[str]
 # Among more barcodes than this, some must have more than a pair of reads.
 _MANY_NAMES = 100
+# What pipelines write for a fragment without a barcode.
+_NO_BARCODES = ("", ".", "-", "*", "N", "NA", "None", "null", "NO_BARCODE")
+# Of a sample's own list of cells and those that its fragments show, each holds at least this fraction of the other.
+_LEAST_SHARED = 0.1
 
 
 def read_fragments(
@@ -109,9 +114,8 @@ def _cell_lists(cells: Any, paths: Mapping[str, Path]) -> dict[str, pd.Index | N
     return {name: None if cells.get(name) is None else as_barcodes(cells[name]) for name in paths}
 
 
-def _beside(path: Path) -> SideFiles | None:
-    prefix, found, _ = path.name.partition("fragments")
-    return SideFiles(path.parent, prefix) if found else None
+def _beside(path: Path) -> SideFiles:
+    return SideFiles.of(path, "fragments")
 
 
 def _settle_cells(sample: Sample, *, given: bool) -> None:
@@ -130,11 +134,18 @@ def _settle_cells(sample: Sample, *, given: bool) -> None:
             f"The fourth column of {name} names each fragment or read ({listed(sample.names[:2])}), and not its cell; "
             "put the barcodes there."
         )
-    listing = (side_files := _beside(sample.path)) and side_files.cell_list()
-    is_cell, origin = None if listing is None else sample.names.isin(listing), "by Cell Ranger's list"
-    if is_cell is None or not is_cell.any():
-        is_cell = call_cells(sample.totals)
-        origin = f"with {sample.totals[is_cell].min():,} fragments or more"
+    is_cell = call_cells(sample.totals)
+    origin = f"with {sample.totals[is_cell].min():,} fragments or more"
+    if (listing := _beside(sample.path).cell_list()) is not None:
+        is_listed = sample.names.isin(listing)
+        if (is_cell & is_listed).sum() >= _LEAST_SHARED * max(is_cell.sum(), is_listed.sum()):
+            is_cell, origin = is_listed, "by the list beside it"
+        else:
+            origin += "; the list beside it has other barcodes"
+    rows = np.flatnonzero(is_cell)
+    is_cell[rows] = ~(names := sample.barcodes.names(rows)).isin(_NO_BARCODES)
+    if not is_cell.any():
+        raise ValueError(f"The fourth column of {name} names no cells ({listed(names)}); put the barcodes there.")
     log.info(f"{name}: {is_cell.sum():,} of its {len(is_cell):,} barcodes are cells, {origin}.")
     sample.keep(is_cell)
 
@@ -171,7 +182,7 @@ def _counted(sample: Sample, peaks: Any, doubt: str | None) -> AnnData:
     counts, in_peaks = count_in_peaks(sample, peaks)
     columns = {FRAGMENTS[0]: sample.totals, IN_PEAKS[0]: in_peaks, "frip": in_peaks / np.maximum(sample.totals, 1)}
     obs = pd.DataFrame(columns, sample.names)
-    samples = (_beside(sample.path) or SideFiles(sample.path.parent, sample.path.name)).samples(obs.index)
+    samples = _beside(sample.path).samples(obs.index)
     obs = obs if samples is None else obs.assign(sample=samples)
     var = peaks[[]].assign(genome=build) if (build := build_in(declared_reference(sample.path))) else peaks[[]]
     notes = FragmentNotes({fragments_key(): readable(sample.path.absolute())}, peaks_doubt=doubt)

@@ -4,11 +4,11 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from .._files import readable
+from .._files import PACKED, readable
 
 # Cell Ranger gives these names to the output of every sample.
 _NO_NAME = re.compile(r"outs|matrix|(filtered|raw)_\w+_matrix|")
-_FRAGMENTS = re.compile(r"[._-]?(atac_)?(fragments)?(\.(tsv|bed|txt))?(\.(b?gz|zst|bz2|xz))*$")
+_FRAGMENTS = re.compile(rf"[._-]?(atac_)?(fragments)?(\.(tsv|bed|txt))?({'|'.join(map(re.escape, PACKED))})*$")
 
 
 def sample_names(paths: Sequence[Path]) -> list[str]:
@@ -33,4 +33,4 @@ def sample_names(paths: Sequence[Path]) -> list[str]:
 
 
 def _stem(path: Path) -> str:
-    return _FRAGMENTS.sub("", path.name) if re.search(r"\.(tsv|bed|txt|b?gz|zst|bz2|xz)$", path.name) else path.stem
+    return _FRAGMENTS.sub("", path.name) if path.suffix in (".tsv", ".bed", ".txt", *PACKED) else path.stem

@@ -1,6 +1,5 @@
 """The files that Cell Ranger writes beside a matrix."""
 
-import glob
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,45 +8,61 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._files import PACKED, open_hdf5
-from .._inputs import column_named, plain, read_cells, read_lines, with_header
+from .._files import open_hdf5
+from .._inputs import column_named, plain, read_cells, with_header
 from .._messages import log
+from ._cell_lists import read_barcodes
+from ._folders import files_of, is_table, sample_in
 from ._metrics import CELL_FLAGS, read_cell_list, read_metrics
+
+#: Cell Ranger's name for a matrix, after "filtered" or "raw".
+MATRIX = r"_(?:feature|peak|gene)_bc_matri(?:x|ces)(?:_h5|_mex)?"
+# Some of a sample's files have these words, and others do not.
+_OPTIONAL = r"atac|sort(ed)?"
+_METRICS = r"per_barcode_metrics|singlecell"
 
 
 @dataclass(frozen=True)
 class SideFiles:
     folder: Path
-    prefix: str
+    #: As `sample_in` gives it.
+    sample: str
 
-    def find(self, *names: str) -> Path | None:
-        # GEO's names may or may not keep Cell Ranger ARC's "atac_".
-        prefixes = self.prefix, self.prefix.removesuffix("atac_")
-        paths = (self.folder / f"{prefix}{name}{end}" for prefix in prefixes for name in names for end in ("", *PACKED))
-        return next((path for path in paths if path.is_file()), None)
+    @classmethod
+    def of(cls, path: Path, role: str) -> "SideFiles":
+        return cls(path.parent, sample_in(path, f"{role}|{_OPTIONAL}"))
+
+    def _all(self, role: str) -> list[Path]:
+        return files_of(self.sample, self.folder, role, _OPTIONAL)
+
+    def _table(self, role: str) -> Path | None:
+        return next(filter(is_table, self._all(role)), None)
 
     def fragments(self) -> Path | None:
-        return self.find("atac_fragments.tsv", "fragments.tsv", "fragments.bed")
+        return self._table("fragments")
 
     def metrics(self, barcodes: pd.Index) -> pd.DataFrame:
-        path = self.find("per_barcode_metrics.csv", "singlecell.csv")
+        path = self._table(_METRICS)
         return read_metrics(path, barcodes) if path else pd.DataFrame(index=barcodes)
 
     def cell_list(self) -> Any:
-        """The barcodes that Cell Ranger called cells, if any of its files says."""
-        path = self.find("per_barcode_metrics.csv", "singlecell.csv")
-        flagged = read_cell_list(path) if path else None
-        return self._filtered_barcodes() or None if flagged is None else flagged
+        """The barcodes that the sample's pipeline called cells, if any of its files says."""
+        if (path := self._table(_METRICS)) and (flagged := read_cell_list(path)) is not None:
+            return flagged
+        if listing := self._filtered_barcodes():
+            return listing
+        return read_barcodes(path) if (path := self._table("(filtered_|cell_?)?barcodes")) else None
 
     def _filtered_barcodes(self) -> list[str]:
-        matrices = f"{glob.escape(self.prefix.removesuffix('atac_'))}filtered_*_bc_matri*"
-        patterns = f"{matrices}/**/barcodes.tsv*", f"{matrices}barcodes.tsv*"
-        if lists := sorted(path for pattern in patterns for path in self.folder.glob(pattern)):
-            return [line for path in lists for line in read_lines(path)]
-        for path in self.folder.glob(f"{matrices}.h5"):
-            with open_hdf5(path) as file:
-                if "matrix/barcodes" in file:
-                    return file["matrix/barcodes"].asstr()[:].tolist()
+        if path := self._table(rf"filtered{MATRIX}[._-]?barcodes"):
+            return read_barcodes(path)
+        for path in self._all(f"filtered{MATRIX}"):
+            if path.is_dir() and (lists := sorted(path.rglob("barcodes.tsv*"))):
+                return [barcode for each in lists for barcode in read_barcodes(each)]
+            if path.suffix == ".h5":
+                with open_hdf5(path) as file:
+                    if "matrix/barcodes" in file:
+                        return file["matrix/barcodes"].asstr()[:].tolist()
         return []
 
     def called_cells(self, barcodes: pd.Index, metrics: pd.DataFrame, matrix: str) -> np.ndarray:
@@ -79,7 +94,7 @@ class SideFiles:
     def _sample_names(self) -> Any:
         # Cell Ranger's aggr for RNA keeps its table one folder above the matrix.
         for folder in (self.folder, self.folder.parent):
-            if path := SideFiles(folder, self.prefix).find("aggregation_csv.csv", "aggregation.csv", "aggr.csv"):
+            if path := SideFiles(folder, self.sample)._table("aggr(egation(_csv)?)?$"):
                 try:
                     cells = read_cells(path)
                     return column_named(with_header(cells, cells.index[0]), ("sample_id", "library_id"))
@@ -89,7 +104,7 @@ class SideFiles:
 
     def peak_annotation(self) -> pd.DataFrame | None:
         """In muon's layout: a row for each peak and gene, indexed by the gene."""
-        if (path := self.find("atac_peak_annotation.tsv", "peak_annotation.tsv")) is None:
+        if (path := self._table("peak_annotation")) is None:
             return None
         try:
             return _read_peak_annotation(path)

@@ -19,11 +19,9 @@ from .._inputs import check_entries, fragments_key, multimodal, read_lines
 from .._messages import listed
 from ._chunks import read_vector
 from ._folders import beside_mtx, find_matrix, is_mtx
-from ._side_files import SideFiles
+from ._side_files import MATRIX, SideFiles
 
-_MATRIX = re.compile(
-    r"(.*?)(filtered|raw)_(?:feature|peak|gene)_bc_matri(?:x|ces)(?:_h5|_mex)?(?:\.h5|(?:[._-]matrix)?\.mtx.*)?"
-)
+_MATRIX = re.compile(f"(filtered|raw){MATRIX}")
 _TITLE = re.compile(r"(?i)x|v1|0|chr(om.*)?|seqnames|(barcode|cell|peak|feature|gene)s?([_.]?(id|name|barcode)s?)?")
 _H5_COLUMNS = {
     "name": "name",
@@ -66,13 +64,13 @@ def read_cell_ranger(path: Path) -> MuData:
         warnings.filterwarnings("ignore", "Variable names are not unique")
         adata = _read_mtx(matrix) if is_mtx(matrix) else _read_h5(matrix)
     adata.var_names_make_unique()
-    # The matrix's own name or that of a folder above it has the sample's prefix, and the side files lie beside that.
-    named = next((each for each in (matrix, *matrix.parents[:2]) if _MATRIX.fullmatch(each.name)), None)
-    found = None if named is None else _MATRIX.fullmatch(named.name)
-    prefix = found[1] if found else matrix.name.partition("matrix.mtx")[0] if is_mtx(matrix) else ""
-    side_files = SideFiles((named or matrix).parent, prefix)
+    # The matrix's own name or that of a folder above it names the sample, and the side files lie beside that.
+    named = next((each for each in (matrix, *matrix.parents[:2]) if _MATRIX.search(each.name)), None)
+    found = None if named is None else _MATRIX.search(named.name)
+    is_named = named or is_mtx(matrix)
+    side_files = SideFiles.of(named or matrix, _MATRIX.pattern) if is_named else SideFiles(matrix.parent, "")
     metrics = side_files.metrics(adata.obs_names)
-    if (found[2] == "raw") if found else np.mean(adata.X.getnnz(axis=1) < 5) > 0.5:
+    if (found[1] == "raw") if found else np.mean(adata.X.getnnz(axis=1) < 5) > 0.5:
         cells = side_files.called_cells(adata.obs_names, metrics, matrix.name)
         adata, metrics = adata[cells].copy(), metrics[cells]
     modalities = {

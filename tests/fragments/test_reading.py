@@ -130,8 +130,23 @@ def zstandard(data):
         zstandard(GOOD[:20]) + zstandard(GOOD[20:]),
         bz2.compress(GOOD),
         lzma.compress(GOOD),
+        pa.compress(GOOD, "lz4", asbytes=True),
+        GOOD.replace(b"B-1", b"B-1 ", 1),
+        b"# primary_contig=scaffold_1\n" * 9000 + GOOD,
     ],
-    ids=["numbers of R", "quotes", "joined files", "GRanges", "twice", "zstd", "bzip2", "xz"],
+    ids=[
+        "numbers of R",
+        "quotes",
+        "joined files",
+        "GRanges",
+        "twice",
+        "zstd",
+        "bzip2",
+        "xz",
+        "lz4",
+        "spaces",
+        "scaffolds",
+    ],
 )
 def test_the_forms_of_other_pipelines_give_the_same_counts(file, content):
     path = file(content)

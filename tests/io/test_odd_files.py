@@ -3,6 +3,7 @@
 import gzip
 import io as streams
 import os
+import re
 import subprocess
 import sys
 
@@ -13,7 +14,8 @@ from scipy.io import mmwrite
 from scwigw import io
 from scwigw.cli import main
 from scwigw.io._barcodes import write_labels
-from scwigw.io._lists import as_barcodes, as_peaks
+from scwigw.io._cell_lists import as_barcodes
+from scwigw.io._peak_lists import as_peaks
 
 FRAGMENTS = "".join(f"chr1\t{5000 + k}\t{5100 + k}\t{'AC'[k % 2]}-1\t1\n" for k in range(24))
 
@@ -29,6 +31,13 @@ FRAGMENTS = "".join(f"chr1\t{5000 + k}\t{5100 + k}\t{'AC'[k % 2]}-1\t1\n" for k 
         ",depth\nA-1,5\nC-1,6\n",
         "barcode,is_GRCh38_cell_barcode,is_mm10_cell_barcode\nNO_BARCODE,0,0\nA-1,1,0\nC-1,0,1\n",
         "barcode\tis_cell\nA-1\tTRUE\nG-1\tFALSE\nC-1\tTRUE\n",
+        "# barcode,is_cell\nA-1,1\nG-1,0\nC-1,1\n",
+        ",pass_qc\nA-1,True\nG-1,False\nC-1,True\n",
+        "V1\nA-1\nC-1\n",
+        "A-1,C-1\n",
+        "GRCh38,A-1\nGRCh38,C-1\n",
+        "  12 A-1\n  44 C-1\n",
+        "sep=;\nSample;cellNames\ns;A-1\ns;C-1\n",
     ],
 )
 def test_lists_of_cells(tmp_path, text):
@@ -50,6 +59,11 @@ def test_commas_may_join_the_rounds_of_a_barcode(tmp_path):
         "GeneID\tChr\tStart\tEnd\tStrand\np1\tchr1\t10\t90\t+\np2\tchr2\t20\t80\t+\n",
         "peak\nchr1:10-90\nchr2:20-80\n",
         '"","x"\n"1","chr1-10-90"\n"2","chr2-20-80"\n',
+        ",chrom,start,end\n0,1,10,90\n1,2,20,80\n",
+        "1-1\t1\t10\t90\t+\n2-1\t2\t20\t80\t+\n",
+        "start,end,chr\n10,90,chr1\n20,80,chr2\n",
+        "chr1:10-90\nchr1:10-90\nchr2:20-80\n",
+        "E1\tA\tGene Expression\tchr1\t5\t6\np\tp\tPeaks\tchr1\t10\t90\nq\tq\tPeaks\tchr2\t20\t80\n",
     ],
 )
 def test_lists_of_peaks(tmp_path, text):
@@ -95,6 +109,46 @@ def test_fragments_are_found_beside_their_hidden_twin_and_their_list_of_cells(tm
     (tmp_path / "._s_atac_fragments.bed").write_bytes(bytes(100))
     (tmp_path / "s_atac_singlecell.csv").write_text("barcode,is__cell_barcode\nA-1,1\nC-1,0\n")
     assert list(io.read(tmp_path).obs_names) == ["A-1"]
+
+
+@pytest.mark.parametrize(
+    ("name", "beside", "cells"),
+    [
+        ("GSM1_Fragments_a.tsv", "GSM1_singlecell_a.csv", ["A-1"]),
+        ("GSM1_a_atac_fragments.tsv", "GSM2_a_per_barcode_metrics.csv", ["A-1"]),
+        ("GSM1_fragments.sorted.tsv", "GSM1_barcodes.tsv", ["A-1"]),
+        ("GSM1_fragments.tsv", "GSM2_singlecell.csv", ["A-1", "C-1"]),
+        ("fragments_a.tsv", "singlecell_b.csv", ["A-1", "C-1"]),
+    ],
+)
+def test_a_list_beside_the_fragments_counts_if_it_is_that_samples(tmp_path, name, beside, cells):
+    (tmp_path / name).write_text(FRAGMENTS)
+    (tmp_path / beside).write_text("barcode,is_cell\nA-1,1\nC-1,0\n")
+    assert list(io.read(tmp_path / name).obs_names) == cells
+
+
+def test_a_list_of_all_droplets_and_fragments_without_a_barcode_give_no_cells(tmp_path):
+    droplets = [f"G{k}-1" for k in range(90)]
+    more = [f"chr1\t9\t90\t{name}\t1\n" for name in (*droplets, *100 * ["None", "NA", "-"])]
+    (tmp_path / "fragments.tsv").write_text(9 * FRAGMENTS + "".join(more))
+    (tmp_path / "barcodes.tsv").write_text("\n".join(["A-1", "C-1", *droplets]))
+    assert list(io.read(tmp_path / "fragments.tsv").obs_names) == ["A-1", "C-1"]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (FRAGMENTS.encode("utf-16"), "UTF-16"),
+        (b"\x1f\x9d\x90" + bytes(range(99)), "compressed by"),
+        (FRAGMENTS.replace("\t", " ").encode(), "like 'chr1 5000 5100 A-1 1'.* tabs"),
+        (re.sub(".-1", "N", FRAGMENTS).encode(), "names no cells"),
+    ],
+    ids=["UTF-16", "compress", "spaces", "tagAlign"],
+)
+def test_fragments_that_are_not_read_are_named(tmp_path, content, message):
+    (tmp_path / "sample.bed").write_bytes(content)
+    with pytest.raises(ValueError, match=message):
+        io.read(tmp_path / "sample.bed")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Other systems refuse such names.")
