@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from .._messages import progress
-from .._numerics import PANEL, SparseRows, signed
+from .._numerics import PANEL, SparseRows, signed, signs
 
 #: Past this many stored values ARPACK's hundreds of passes are slower than a few block passes.
 MOST_EXACT = 5_000_000
@@ -25,14 +25,16 @@ def exact_axes(matrix: sparse.csr_matrix, count: int, *, centre: bool, seed: int
         if centre
         else TruncatedSVD(count, algorithm="arpack", random_state=seed)
     )
-    return _as_loadings(model.fit(matrix).components_.T)
+    return np.ascontiguousarray(signed(model.fit(matrix).components_.T), np.float32)
 
 
-def krylov_axes(pattern: SparseRows, column_weights: np.ndarray, count: int, seed: int) -> np.ndarray:
-    """The same for the pattern with weighted columns and rows of unit length, by block Lanczos on X X'.
+def krylov_axes(
+    pattern: SparseRows, column_weights: np.ndarray, count: int, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same for the pattern with weighted columns and rows of unit length, and the rows on those axes.
 
-    Unlike subspace iteration it keeps every block, so each pass gains more. The blocks are as tall as the cells are
-    many, which makes them cheap to orthogonalise.
+    This is block Lanczos on X X'. Unlike subspace iteration it keeps every block, so each pass gains more. The blocks
+    are as tall as the cells are many, which makes them cheap to orthogonalise.
     """
     squares = (column_weights**2).astype(np.float32)
     scale = np.maximum(pattern.weighted_sums(squares)[:, None], 1e-12) ** -0.5
@@ -57,8 +59,5 @@ def krylov_axes(pattern: SparseRows, column_weights: np.ndarray, count: int, see
     vectors = np.linalg.eigh(basis.T @ images)[1][:, ::-1][:, :count]
     del gram
     axes = pattern.transposed_times(scale * (basis @ vectors)) * column_weights.astype(np.float32)[:, None]
-    return _as_loadings(axes / np.sqrt(np.maximum(np.einsum("ij,ij->j", axes, axes), 1e-24)))
-
-
-def _as_loadings(axes: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(signed(axes), np.float32)
+    sizes = signs(axes) * np.sqrt(np.maximum(np.einsum("ij,ij->j", axes, axes), 1e-24))
+    return axes / sizes, (images @ vectors / sizes).astype(np.float32)

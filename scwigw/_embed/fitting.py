@@ -13,7 +13,7 @@ from .._inputs import Counts, rows_to_read
 from .._numerics import FITTED_CELLS, Block, SparseRows, bounded_sample, in_parallel, rms
 from . import decompose
 from .decompose import exact_axes, krylov_axes
-from .projection import Embedded, Projection, Weighting, embed_presence, joined, per_10k
+from .projection import Embedded, Projection, Weighting, joined, per_10k
 from .variable_genes import variable_genes
 
 _VARIABLE_GENES = 2000
@@ -91,14 +91,14 @@ def fit_lsi(counts: Counts, rows: np.ndarray, *, guests: sparse.csr_matrix | Non
     _require_size(counts, cells, len(features), f"are seen in {fewest} cells or more")
     unfitted = _unfitted(counts, "peaks", features, np.sqrt(cells / seen[features]))
     if seen.sum() <= decompose.MOST_EXACT:
-        weighted = [unfitted.weigh(features, True, block.to_csr()) for block in pattern.blocks]
-        axes = exact_axes(sparse.vstack(weighted, format="csr"), n_comps + 1, centre=False, seed=seed)
+        weighted = sparse.vstack([unfitted.weigh(features, True, block.to_csr()) for block in pattern.blocks], "csr")
+        axes = exact_axes(weighted, n_comps + 1, centre=False, seed=seed)
+        points = weighted @ axes
     else:
-        weights = np.bincount(features, unfitted.weights, len(seen))
-        axes = krylov_axes(pattern, weights, n_comps + 1, seed)[features]
-    fitted = replace(unfitted, loadings=np.ascontiguousarray(axes[:, 1:]))
-    embed = partial(embed_presence, fitted.on_presence(features, len(seen)), fitted.offset)
-    return fitted, features, joined(list(in_parallel(embed, pattern.blocks)))
+        axes, points = krylov_axes(pattern, np.bincount(features, unfitted.weights, len(seen)), n_comps + 1, seed)
+        axes = axes[features]
+    depth = pattern.row_sums().astype(np.int64) * points.any(axis=1)
+    return replace(unfitted, loadings=np.ascontiguousarray(axes[:, 1:])), features, Embedded(points[:, 1:], depth)
 
 
 def _unfitted(

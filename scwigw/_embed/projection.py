@@ -90,8 +90,8 @@ class Projection:
     def _embed(self, features: np.ndarray | sparse.csr_matrix, raw: bool, block: sparse.csr_matrix) -> Embedded:
         return self.project(self.weigh(features, raw, block))
 
-    def on_presence(self, features: np.ndarray, width: int) -> Panels:
-        """The weighted loadings and the squared weights, at the `features` among all, for `embed_presence`."""
+    def _on_presence(self, features: np.ndarray, width: int) -> Panels:
+        """The weighted loadings and the squared weights, at the `features` among all, for `_embed_presence`."""
         weights = self.weights[:, None]
         return Panels.of(sparse_one_hot(features, width).T @ np.hstack([weights * self.loadings, weights**2]))
 
@@ -101,19 +101,15 @@ class Projection:
             return joined(counts.map(partial(self._embed, features, counts.raw), description))
         if sparse.issparse(features):
             counts, features = counts.summed(features, self.features), np.arange(len(self.features))
-        factor = self.on_presence(features, len(counts.var))
-        return joined(counts.map(partial(_embed_counts, factor, self.offset), description))
+        factor = self._on_presence(features, len(counts.var))
+        return joined(counts.map(partial(_embed_presence, factor, self.offset), description))
 
 
-def embed_presence(factor: Panels, offset: np.ndarray, block: Block) -> Embedded:
+def _embed_presence(factor: Panels, offset: np.ndarray, counts: sparse.csr_matrix) -> Embedded:
     """The same as weighing and projecting, with all weights folded into the dense factor."""
-    sums = block.times(factor)
+    sums = Block.of(counts, presence=True).times(factor)
     points = sums[:, :-1] / np.sqrt(np.maximum(sums[:, -1:], 1e-12)) - offset
-    return Embedded(points, np.diff(block.indptr) * (sums[:, -1] > 0))
-
-
-def _embed_counts(factor: Panels, offset: np.ndarray, block: sparse.csr_matrix) -> Embedded:
-    return embed_presence(factor, offset, Block.of(block, presence=True))
+    return Embedded(points, np.diff(counts.indptr).astype(np.int64) * (sums[:, -1] > 0))
 
 
 def joined(parts: list[Embedded]) -> Embedded:

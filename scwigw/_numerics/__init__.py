@@ -17,6 +17,7 @@ from .arrays import (
     row_sums,
     scale_rows,
     signed,
+    signs,
     sparse_one_hot,
     uniform,
     without,

@@ -38,9 +38,14 @@ def rms(points: np.ndarray, masses: np.ndarray | None = None) -> float:
     return float(np.sqrt(np.average((points**2).sum(axis=1), weights=masses))) or 1.0
 
 
+def signs(axes: np.ndarray) -> np.ndarray:
+    """Of each column's largest entry."""
+    return np.where(axes.max(axis=0) < -axes.min(axis=0), -1, 1).astype(axes.dtype)
+
+
 def signed(axes: np.ndarray) -> np.ndarray:
     """With each column's largest entry positive."""
-    return axes * np.where(axes.max(axis=0) < -axes.min(axis=0), -1, 1).astype(axes.dtype)
+    return axes * signs(axes)
 
 
 def one_hot(codes: np.ndarray, count: int) -> np.ndarray:

@@ -76,7 +76,7 @@ def _descend(spots: np.ndarray, affinities: np.ndarray, momentum: float, steps: 
                 pull_x, pull_y, weights = pull_x + pull * dx, pull_y + pull * dy, weights + weight
                 push_x, push_y = push_x + push * dx, push_y + push * dy
             forces[0, i], forces[1, i], forces[2, i], forces[3, i] = pull_x, pull_y, push_x, push_y
-            total += weights - 1
+            total += float(weights) - 1
         # A step of n / 12 is as long as the exaggeration allows.
         for axis in range(2):
             for i in range(len(x)):
