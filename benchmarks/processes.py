@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -44,7 +45,13 @@ class Bench:
 
     def beside(self, *words: Any, rounds: int = 3) -> tuple[dict[str, float], dict[str, float]]:
         """The medians of a job with this scwigw and with the `baseline`, which take turns."""
-        runs = [[self.job(*words, root=root) for root in (_HERE.parent, self.baseline)] for _ in range(rounds)]
+
+        def afresh(root: Path) -> dict[str, float]:
+            """Neither pays for removing what the other wrote."""
+            shutil.rmtree(self.scratch / "out", ignore_errors=True)
+            return self.job(*words, root=root)
+
+        runs = [[afresh(root) for root in (_HERE.parent, self.baseline)] for _ in range(rounds)]
         ours, theirs = (pd.DataFrame(side).median().to_dict() for side in zip(*runs, strict=True))
         return ours, theirs
 

@@ -74,24 +74,19 @@ def read_beside(
     if any(map(fragments_in, paths.values())):  # they take both cores, and too long for an error to wait
         done = work()
         return reader.inputs(paths, single, file), done
-    if len(paths) == 1:  # Cell Ranger's matrix has thousands of chunks, and each would wait for an import's lock
-        _load_libraries()
+    if len(paths) == 1:  # each of the thousands of chunks of Cell Ranger's matrix would wait for this import
+        import_module("sklearn.cluster")
     # Two threads that both change the filters of warnings could leave one in place.
     with warnings.catch_warnings(), ThreadPoolExecutor(1) as beside:
         reading = beside.submit(reader.inputs, paths, single, file)
         try:
             done = work()
-            _load_libraries()
+            for library in ("sklearn.cluster", "bioframe", "scwigw.pl"):  # needed later, when both cores are busy
+                import_module(library)
             return reading.result(), done
         except BaseException:
             file.stop()
             raise
-
-
-def _load_libraries() -> None:
-    """They are needed later, when both cores are busy."""
-    for library in ("sklearn.decomposition", "sklearn.cluster", "bioframe", "scwigw.pl"):
-        import_module(library)
 
 
 def _passing_qc(mdata: MuData) -> MuData:
