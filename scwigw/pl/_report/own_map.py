@@ -15,7 +15,7 @@ from .._canvas import GREY, as_hex, label_palette, palette
 from .colors import DOUBLET_COLOR, NOVEL_COLOR, ramp, shades
 
 _SIDE, _MOST_CELLS = 1000, 5000
-# t-SNE lays out this many cells, and the others land among their nearest few. All of them would take ten seconds.
+# t-SNE lays out this many cells, and the others land among their nearest few. Its time grows as their square.
 _LAID_OUT, _NEIGHBOURS = 700, 5
 
 
@@ -30,6 +30,8 @@ class View(NamedTuple):
 
 class Map(NamedTuple):
     origin: str
+    #: If it is our own t-SNE, about how many cells that lays out.
+    n_laid_out: int | None
     n_cells: int
     dot: float
     views: list[View]
@@ -57,7 +59,14 @@ def own_map(stored: StoredResult) -> Map:
     # A number stands above the middle of its group, so that it does not hide a small one.
     centres = pd.DataFrame(spots).groupby(stored.groups[cells]).median().drop(-1, errors="ignore") - [0, 16]
     dot = float(np.clip(450 / np.sqrt(len(cells)), 7, 20))
-    return Map(origin, len(cells), dot, views, list(centres.round().itertuples(name=None)))
+    return Map(
+        origin,
+        _LAID_OUT if umap is None and len(cells) > _LAID_OUT else None,
+        len(cells),
+        dot,
+        views,
+        list(centres.round().itertuples(name=None)),
+    )
 
 
 def map_of_all(stored: StoredResult) -> tuple[np.ndarray | None, bool]:
