@@ -13,5 +13,11 @@ def test_the_map_keeps_neighbours_as_well_as_scikit_learns(size):
     assert trustworthiness(points, tsne(points)) > trustworthiness(points, theirs) - 0.03
 
 
+@pytest.mark.parametrize("count", [12, 38, 300])
+def test_a_cloud_without_islands_is_spread_out(count):
+    spots = tsne(np.random.default_rng(0).normal(size=(count, 16)))
+    assert np.ptp(spots, axis=0).min() > 1
+
+
 def test_equal_points_still_get_places():
     assert np.isfinite(tsne(np.ones((30, 5)))).all()

@@ -1,0 +1,66 @@
+"""t-SNE (van der Maaten and Hinton 2008) with every pair of points, for up to about a thousand."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import entr, softmax
+
+from .compiling import compiled
+
+# The exaggeration of the affinities, the momentum and the number of steps: islands form, and then they spread.
+_STAGES = (12, 0.5, 120), (1, 0.9, 600)
+
+
+def exact_tsne(points: np.ndarray, perplexity: float) -> np.ndarray:
+    centred = points - points.mean(axis=0, dtype=float)
+    start = (centred @ np.linalg.eigh(centred.T @ centred)[1][:, :-3:-1]).T
+    spots, affinities = np.zeros(start.shape, np.float32), _affinities(centred, perplexity)
+    for exaggeration, momentum, steps in _STAGES:
+        # Each stage gets this nudge, since the exaggeration draws a cloud without islands into one point.
+        spots += 1e-4 * start / max(start[0].std(), 1e-12)
+        _descend(spots, exaggeration * affinities, momentum, steps)
+    return spots.T
+
+
+def _affinities(points: np.ndarray, perplexity: float) -> np.ndarray:
+    """Symmetric, and summing to 1. Each point's Gaussian is made as wide as gives it `perplexity` neighbours."""
+    squares = cdist(points, points, "sqeuclidean")
+    np.fill_diagonal(squares, np.inf)
+    count = int(3 * perplexity)
+    neighbours = np.argpartition(squares, count)[:, :count]
+    squares = np.take_along_axis(squares, neighbours, axis=1)
+    squares = (squares - squares.min(axis=1, keepdims=True)) / max(squares.mean(), 1e-12)
+    log_precision = np.zeros((len(points), 1))
+    for step in 8 * 0.5 ** np.arange(12):
+        shares = softmax(-np.exp(log_precision) * squares, axis=1)
+        log_precision += step * np.sign(entr(shares).sum(axis=1, keepdims=True) - np.log(perplexity))
+    affinities = np.zeros((len(points), len(points)), np.float32)
+    np.put_along_axis(affinities, neighbours, shares / (2 * len(points)), axis=1)
+    return affinities + affinities.T
+
+
+@compiled(fastmath=True, error_model="numpy")
+def _descend(spots: np.ndarray, affinities: np.ndarray, momentum: float, steps: int) -> None:
+    """Move the two rows of `spots` against the gradient 4 sum_j (p_ij - w_ij / sum w) w_ij (y_i - y_j).
+
+    Here p are the `affinities`, and w_ij = 1 / (1 + |y_i - y_j|^2).
+    """
+    x, y, one = spots[0], spots[1], np.float32(1)
+    forces, speed = np.zeros((4, len(x))), np.zeros((2, len(x)))
+    for _ in range(steps):
+        total = 0.0
+        for i in range(len(x)):
+            pull_x = pull_y = push_x = push_y = weights = np.float32(0)
+            for j in range(len(x)):
+                dx, dy = x[i] - x[j], y[i] - y[j]
+                weight = one / (one + dx * dx + dy * dy)
+                pull, push = affinities[i, j] * weight, weight * weight
+                pull_x, pull_y, weights = pull_x + pull * dx, pull_y + pull * dy, weights + weight
+                push_x, push_y = push_x + push * dx, push_y + push * dy
+            forces[0, i], forces[1, i], forces[2, i], forces[3, i] = pull_x, pull_y, push_x, push_y
+            total += float(weights) - 1
+        # A step of n / 12 is as long as the exaggeration allows.
+        for axis in range(2):
+            for i in range(len(x)):
+                gradient = forces[axis, i] - forces[axis + 2, i] / total
+                speed[axis, i] = momentum * speed[axis, i] - len(x) / 12 * gradient
+                spots[axis, i] += speed[axis, i]
