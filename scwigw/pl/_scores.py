@@ -99,7 +99,9 @@ def metrics(
         raise ValueError("These cells have no scores; give scwigw.tl.evaluate a column of true labels as `truth_key`.")
     scores = {title: stored[name] for name, title in SCORE_NAMES.items() if name in stored}
     axes = canvas(ax, 5.5, list_height(len(scores)))
-    axes.bar_label(axes.barh(list(scores), list(scores.values()), color=BLUE), fmt="%.3f", padding=3)
+    axes.barh(list(scores), list(scores.values()), color=BLUE)
+    for row, score in enumerate(scores.values()):  # left of a negative bar, it would run into the score's name
+        axes.text(max(score, 0) + 0.015, row, f"{score:.3f}", va="center")
     axes.set(xlim=(min(0, *scores.values()), 1.12), ylim=(len(scores) - 0.4, -0.6), title="Scores")
     return finish(axes, ax, show)
 

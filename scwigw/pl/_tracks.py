@@ -108,7 +108,9 @@ def _draw(drawn: list[Axes], coverage: Coverage) -> list[Axes]:
         axes.set_yticks(floors + 0.3 if is_first else [], names if is_first else [], fontsize="small")
         axes.set(xticks=[], xlim=(window.start, window.end), ylim=(-_GENE_LINE * _GENE_LINES - 0.2, len(shown)))
         where = f"chr{window.chrom.upper()}:{window.start:,}, {(window.end - window.start) / 1000:,.0f} kb"
-        axes.set_xlabel(f"{where}\n0 to {top:.2g} per million", fontsize="x-small", color="#555b66")
+        axes.set_xlabel(
+            f"{where}\n0 to {top:,.{0 if top >= 10 else 1}f} per million", fontsize="x-small", color="#555b66"
+        )
         axes.set_title(literal([window.Index])[0], fontstyle="italic", fontsize="medium")
         axes.tick_params(length=0)
         axes.spines[:].set_visible(False)
