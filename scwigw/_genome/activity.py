@@ -13,7 +13,7 @@ from scipy import sparse
 
 from .._inputs import FEWEST_GENES, Counts, find_counts
 from .._messages import DoubtWarning, listed
-from .._numerics import Block, SparseRows, indicator
+from .._numerics import Block, SparseRows, indicator, sparse_one_hot
 from .builds import fits_the_genome
 from .coordinates import located
 from .features import are_telling, as_texts, describe, display_names, features_of, same_genes, same_peaks
@@ -35,23 +35,24 @@ class Activity:
     rows: np.ndarray | None = None
     #: False if the peaks avoid the start sites of the genes that they were linked to.
     fits_genome: bool = True
-    #: The gene coordinates that were given, with the genes that the reference lacks.
+    #: The gene coordinates that were given, and which of them are of genes that the reference lacks.
     regions: pd.DataFrame | None = None
+    is_other: np.ndarray | None = None
 
     @property
     def n_genes(self) -> int:
         return int(np.count_nonzero(self.links.weights.getnnz(axis=0)))
 
-    def other_genes(self, genes: pd.DataFrame) -> tuple[np.ndarray, sparse.csr_matrix]:
-        """The names and the links of the genes that are not among the reference's `genes`, and may mark a new type."""
+    def other_genes(self) -> tuple[np.ndarray, sparse.csr_matrix]:
+        """The names and the links of the genes that the reference lacks, which may mark a new type."""
         features = features_of(self.counts)
         if self.regions is None:
             others = np.flatnonzero((self.links.weights.getnnz(axis=1) == 0) & (not self.peaks))
             return display_names(features)[others], sparse.identity(len(features), np.float32, "csr")[:, others]
         regions = self.regions.assign(name=display_names(self.regions))
-        regions = regions[(same_genes(self.regions, genes).getnnz(axis=1) == 0) & are_telling(regions["name"])]
-        names = regions[["name"]].drop_duplicates()
-        return names["name"].to_numpy(object), link_by_distance(features, regions, names).weights
+        regions = regions[self.is_other & are_telling(regions["name"])]
+        codes, names = pd.factorize(regions["name"].to_numpy(object))
+        return names, link_by_distance(features, regions, sparse_one_hot(codes, len(names))).weights
 
     def map(self, work: Callable[[Block], Out], cells: np.ndarray) -> tuple[list[Out], np.ndarray]:
         """`work` on blocks of the query's `cells`, and the order that puts the joined results into theirs."""
@@ -100,9 +101,10 @@ def located_peaks(counts: Counts, regions: pd.DataFrame) -> pd.DataFrame:
 def from_coordinates(counts: Counts, kind: FeatureKind, genes: pd.DataFrame, coordinates: pd.DataFrame) -> Activity:
     if kind == "genes" and (own := _own_genes(counts, genes)).n_genes >= FEWEST_GENES:
         return own
-    peaks = located_peaks(counts, coordinates)
-    links, fits = link_by_distance(peaks, coordinates, genes), peaks_fit_genes(counts, kind, peaks, coordinates)
-    return Activity("gene coordinates", counts, links, peaks=True, fits_genome=fits, regions=coordinates)
+    peaks, matches = located_peaks(counts, coordinates), same_genes(coordinates, genes)
+    links, fits = link_by_distance(peaks, coordinates, matches), peaks_fit_genes(counts, kind, peaks, coordinates)
+    others = matches.getnnz(axis=1) == 0
+    return Activity("gene coordinates", counts, links, True, fits_genome=fits, regions=coordinates, is_other=others)
 
 
 def peaks_fit_genes(counts: Counts, kind: FeatureKind, features: pd.DataFrame, regions: pd.DataFrame) -> bool:
@@ -137,7 +139,7 @@ def from_annotations(
     features = features_of(counts)
     # The query's own intervals come first, since they are sure to be of its genome build.
     regions = genes if nearby is None or located(own := describe(nearby)) == 0 else own
-    links, origin = link_by_distance(features, regions, genes), "the genes' intervals"
+    links, origin = link_by_distance(features, regions, same_genes(regions, genes)), "the genes' intervals"
     notes = query.uns.get("atac")
     annotation = notes.get("peak_annotation") if hasattr(notes, "get") else None
     if isinstance(annotation, pd.DataFrame) and "peak" in annotation:

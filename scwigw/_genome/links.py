@@ -9,7 +9,6 @@ import pandas as pd
 from scipy import sparse
 
 from .coordinates import overlaps
-from .features import same_genes
 
 _PROMOTER = 2000
 # A link falls e-fold over this distance. Longer reaches more enhancers, and more peaks of other genes.
@@ -36,12 +35,12 @@ def with_promoters(regions: pd.DataFrame) -> pd.DataFrame:
     return regions.assign(start=start, end=regions["end"] + _PROMOTER * (regions["strand"] <= 0))
 
 
-def link_by_distance(peaks: pd.DataFrame, regions: pd.DataFrame, genes: pd.DataFrame) -> Links:
+def link_by_distance(peaks: pd.DataFrame, regions: pd.DataFrame, matches: sparse.csr_matrix) -> Links:
     """exp(-d / 30 kb), for a peak at the distance d from a gene's body or promoter.
 
-    `regions` are the coordinates of `genes`, in any order and with any number of rows for each.
+    `matches` are the `regions` by the genes that they are the coordinates of. A gene may have any number.
     """
-    matches = same_genes(regions, genes).tocoo()
+    n_genes, matches = matches.shape[1], matches.tocoo()
     regions, columns = regions.iloc[matches.row], matches.col
     start, end = regions["start"].to_numpy(), regions["end"].to_numpy()
     strand = regions["strand"].to_numpy() if "strand" in regions else np.zeros(len(regions))
@@ -52,16 +51,16 @@ def link_by_distance(peaks: pd.DataFrame, regions: pd.DataFrame, genes: pd.DataF
     to_start = np.minimum(np.where(strand >= 0, np.abs(before), np.inf), np.where(strand <= 0, np.abs(after), np.inf))
 
     # A gene with several transcripts counts once, by the nearest.
-    pairs = near.row.astype(np.int64) * len(genes) + columns[near.col]
+    pairs = near.row.astype(np.int64) * n_genes + columns[near.col]
     order = np.argsort(pairs, kind="stable")
     firsts = np.flatnonzero(np.diff(pairs[order], prepend=-1))
     gap, to_start = (np.minimum.reduceat(each[order], firsts) for each in (gap, to_start))
-    (peak, gene), at_start = np.divmod(pairs[order][firsts], max(len(genes), 1)), to_start < _AT_START
+    (peak, gene), at_start = np.divmod(pairs[order][firsts], max(n_genes, 1)), to_start < _AT_START
     weights = np.exp(-gap / _DECAY) * np.where(at_start, _START_WEIGHT, 1)
     # A peak among many genes speaks less for each.
     weights /= np.sqrt(np.maximum(np.bincount(peak, weights, len(peaks)), 1))[peak]
     nearness = np.bincount(peak, np.exp(-to_start / _NEAR_START), len(peaks))
     return Links(
-        sparse.csr_matrix((weights, (peak, gene)), shape=(len(peaks), len(genes)), dtype=np.float32),
+        sparse.csr_matrix((weights, (peak, gene)), shape=(len(peaks), n_genes), dtype=np.float32),
         np.column_stack([np.bincount(peak, at_start, len(peaks)) > 0, np.log1p(nearness)]),
     )

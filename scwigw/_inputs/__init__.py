@@ -32,6 +32,7 @@ from .modalities import (
     read_embedding,
     require_column,
     require_modality,
+    without_pulling,
 )
 from .options import check_choice, check_key
 from .profiles import holds_profiles, per_10k_profiles, profiles_in

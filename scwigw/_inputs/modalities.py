@@ -2,9 +2,11 @@
 
 import warnings
 from collections.abc import Hashable
+from contextlib import AbstractContextManager, nullcontext
 from os import PathLike
 from typing import Any
 
+import mudata
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -40,6 +42,11 @@ def multimodal(modalities: dict[str, AnnData], axis: Any = 0) -> MuData:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "From 0.4", FutureWarning)
         return MuData(modalities, axis=axis)
+
+
+def without_pulling() -> AbstractContextManager[Any]:
+    """mudata 0.3 copies every modality's columns into the global tables, which 0.4 no longer does."""
+    return mudata.set_options(pull_on_update=False) if hasattr(mudata, "set_options") else nullcontext()
 
 
 def canonical(name: str) -> str:

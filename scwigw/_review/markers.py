@@ -71,7 +71,7 @@ def group_markers(cells: LabelledCells, activity: Activity, values: SparseRows, 
     changes = np.log2((counts + mean + 2) / (expected + mean + 2))
     changes -= changes.mean(axis=1, keepdims=True)
 
-    more_names, more_links = activity.other_genes(cells.genes)
+    more_names, more_links = activity.other_genes()
     names = np.concatenate([display_names(cells.genes), more_names])
     links = (
         sparse.diags(1.0 + activity.links.covariates[:, 0])
