@@ -7,4 +7,4 @@ from .compression import DAMAGE, PACKED, damage_in_words, unpacked
 from .downloads import FETCH_AHEAD, cache_folder, download
 from .hdf5 import GuardedFile, new_hdf5, open_hdf5, unlocked_on_errors
 from .paths import as_path, readable
-from .writing import atomic, check_writable, drafts, require_room, room_in_temporary_folder
+from .writing import atomic, check_writable, drafts, require_room, require_temporary_room, room_in_temporary_folder

@@ -22,7 +22,7 @@ _DRAFTS = re.compile(r"\.scwigw-draft-(?P<host>[0-9a-f]{8})-(?P<process>\d+)-[0-
 # Whether another machine's run is alive cannot be asked, so its drafts are left alone for this many seconds.
 _ABANDONED_AFTER = 24 * 3600
 _NO_ROOM = (errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC))
-_ANOTHER_FOLDER = "choose another folder"
+_ANOTHER_FOLDER, _ANOTHER_TMPDIR = "choose another folder", "name another folder in TMPDIR"
 
 
 def check_writable(paths: Iterable[Path], force: bool) -> None:
@@ -65,13 +65,20 @@ def room_in(folder: str | Path, remedy: str) -> Iterator[None]:
 
 
 def room_in_temporary_folder() -> AbstractContextManager[None]:
-    return room_in(tempfile.gettempdir(), "name another folder in TMPDIR")
+    return room_in(tempfile.gettempdir(), _ANOTHER_TMPDIR)
 
 
 def require_room(folder: Path, size: int) -> None:
     """For writers that cannot report a full disk themselves."""
     if shutil.disk_usage(folder).free < size:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
+def require_temporary_room(size: int) -> None:
+    """Python passes over a TMPDIR that is full, and other languages do not."""
+    folder = named if (named := os.environ.get("TMPDIR")) and Path(named).is_dir() else tempfile.gettempdir()
+    with room_in(folder, _ANOTHER_TMPDIR):
+        require_room(Path(folder), size)
 
 
 @contextmanager

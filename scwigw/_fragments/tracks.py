@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._files import require_room
+from .._files import require_room, require_temporary_room
 from .._numerics import spans
 from .genome import Genome
 
 #: In bases. It is the width of pybigtools' finest summary, and any other takes twice as long to write.
 TRACK_BIN = 160
-# More than a run takes in the file, with its summaries.
-_BYTES_A_RUN = 20
+# More than the file takes, with its summaries. pybigtools first writes its parts to the temporary folder.
+_LEAST_BYTES, _BYTES_A_RUN = 2**20, 20
 
 
 class Runs(NamedTuple):
@@ -57,7 +57,8 @@ def write_track(path: Path, genome: Genome, pieces: list[Runs], scale: float) ->
         n_bases += int((ends - starts).sum())
         return zip(*(part.tolist() for part in (genome.names[numbers], starts, ends, runs.depths * scale)), strict=True)
 
-    require_room(path.parent, _BYTES_A_RUN * sum(len(runs.starts) for runs in pieces))
+    require_room(path.parent, size := _LEAST_BYTES + _BYTES_A_RUN * sum(len(runs.starts) for runs in pieces))
+    require_temporary_room(size)
     parts = (Runs(*(column[span] for column in runs)) for runs in pieces for span in spans(len(runs.starts), 100_000))
     try:
         sizes = dict(zip(genome.names, genome.sizes.tolist(), strict=True))

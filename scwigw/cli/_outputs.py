@@ -38,7 +38,7 @@ class Outputs:
     def drafted(self) -> Iterator["Draft"]:
         """No file is replaced until all are written."""
         with (
-            drafts(self.folder, force=self.force, remedy="choose another --out") as hidden,
+            drafts(self.folder, force=self.force) as hidden,
             ResultFile.at(hidden / RESULT_FILE) as file,
         ):
             yield (draft := Draft(hidden, file))

@@ -198,3 +198,14 @@ def test_without_pybigtools_the_tracks_alone_are_left_out(result, tmp_path, monk
         table = io.export(result, tmp_path)
     assert set(table["track"]) == {""}
     assert (tmp_path / "tracks.png").is_file()
+
+
+def test_a_full_temporary_folder_is_named_before_the_tracks_writer_meets_it(result, tmp_path, monkeypatch):
+    pytest.importorskip("pybigtools")
+    (temporary := tmp_path / "temporary").mkdir()
+    usage = shutil.disk_usage(tmp_path)
+    monkeypatch.setenv("TMPDIR", str(temporary))
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: usage._replace(free=0) if path == temporary else usage)
+    with pytest.raises(OSError, match=r"not enough room in .*temporary .*TMPDIR"):
+        io.export(result, tmp_path / "types")
+    assert list(tmp_path.iterdir()) == [temporary]
