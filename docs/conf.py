@@ -1,6 +1,5 @@
-"""Sphinx settings. The build runs the notebooks."""
+"""Sphinx settings."""
 
-import os
 import shutil
 from importlib.metadata import version as installed
 from pathlib import Path
@@ -21,11 +20,7 @@ autodoc_member_order = "bysource"
 napoleon_custom_sections = ["Returns", "Warns"]  # prose, not lists of types
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 2
-nb_execution_mode = "force"
-nb_execution_timeout = 900
-nb_execution_raise_on_error = True
-nb_merge_streams = True
-os.environ["PYTHONWARNINGS"] = "ignore::FutureWarning"  # for the notebooks' kernels
+nb_execution_mode = "off"  # they hold their outputs, and a test runs them
 
 html_theme = "sphinx_book_theme"
 html_title = "scwigw"

@@ -25,6 +25,12 @@ def real_data():
 
 
 @pytest.fixture(scope="session")
+def body_cache(tmp_path_factory):
+    """The tests that need the body atlas build it once, in here."""
+    return tmp_path_factory.mktemp("body")
+
+
+@pytest.fixture(scope="session")
 def _simulated():
     return scwigw.datasets.simulated_multiome(500, n_genes=400, n_peaks=1600, n_classes=4)
 

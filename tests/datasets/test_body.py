@@ -24,8 +24,8 @@ pytestmark = pytest.mark.xdist_group("body")
 
 
 @pytest.fixture(scope="module")
-def sent(real_data, tmp_path_factory):
-    with mirror(tmp_path_factory.mktemp("body")) as sent:
+def sent(real_data, body_cache):
+    with mirror(body_cache) as sent:
         yield sent
 
 
