@@ -35,6 +35,19 @@ jobs:
       - name: Ruff, mypy, docs, wheel, and the tests on both Pythons
         run: SCWIGW_DATA="$RUNNER_TEMP/data" bash .ci/run
 
+  oldest:
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    env:
+      SCWIGW_WITHOUT_DATA: "1"
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - name: The tests on the oldest releases that we declare
+        run: bash .ci/oldest
+
   laptops:
     strategy:
       fail-fast: false
