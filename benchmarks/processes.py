@@ -43,7 +43,7 @@ class Bench:
         )
         return json.loads(done.stdout.splitlines()[-1]) | {"whole": whole}
 
-    def beside(self, *words: Any, rounds: int = 3) -> tuple[dict[str, float], dict[str, float]]:
+    def beside(self, *words: Any, rounds: int = 5) -> tuple[dict[str, float], dict[str, float]]:
         """The medians of a job with this scwigw and with the `baseline`, which take turns."""
 
         def afresh(root: Path) -> dict[str, float]:

@@ -47,9 +47,11 @@ def million(bench: Bench) -> Iterator[Row]:
     for cells in (100_000, 1_000_000):
         title, words = f"`align`, {cells:,} cells streamed through Dask", ("stream", counts(bench), cells)
         if bench.baseline and cells == 1_000_000:
-            yield title, compared(*bench.beside(*words, rounds=1))[0]
+            ours, theirs = bench.beside(*words, rounds=1)
+            figure = compared(ours, theirs)[0]
         else:
-            yield title, told(bench.job(*words))
+            figure = told(ours := bench.job(*words))
+        yield title, f"{figure}; {ours['working']:.2f} GiB once the input is made"
 
 
 def study(bench: Bench) -> Iterator[Row]:

@@ -13,13 +13,18 @@ from pathlib import Path
 from typing import Any
 
 
-def measured(work: Callable[[], Any]) -> dict[str, float]:
-    """The memory is the process's high-water mark, on Linux."""
-    start = time.perf_counter()
-    work()
-    seconds = time.perf_counter() - start
+def _high_water_mark() -> float:
     status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
-    return {"seconds": seconds, "gib": int(status["VmHWM"].split()[0]) / 2**20}
+    return int(status["VmHWM"].split()[0]) / 2**20
+
+
+def measured(work: Callable[[], Any]) -> dict[str, float]:
+    """The memory is the process's high-water mark, on Linux: over its whole life, and while it was `working`."""
+    before, start = _high_water_mark(), time.perf_counter()
+    Path("/proc/self/clear_refs").write_text("5")  # resets the mark
+    work()
+    seconds, working = time.perf_counter() - start, _high_water_mark()
+    return {"seconds": seconds, "gib": max(before, working), "working": working}
 
 
 def aligned(data: Any, **options: Any) -> dict[str, float]:
