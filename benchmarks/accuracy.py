@@ -98,12 +98,9 @@ def side_by_side(means: pd.DataFrame, methods: Iterable[str], names: Iterable[st
     return texts.unstack().reindex(index=list(methods), columns=list(names)).dropna(how="all")
 
 
-def confident_and_wrong(scored: pd.DataFrame) -> pd.Series:
-    return (
-        scored.xs("marrow", level="case")["confident and wrong"]
-        .map("{:.1%}".format)
-        .rename("marrow: confident and wrong")
-    )
+def confident_and_wrong(scored: pd.DataFrame, *, relative: bool = False) -> pd.Series:
+    shares = scored.xs("marrow", level="case")["confident and wrong"].rename("marrow: confident and wrong")
+    return (shares / shares["scwigw"]).map("{:.1f} times".format) if relative else shares.map("{:.1%}".format)
 
 
 def reliability(cells: pd.DataFrame) -> Figure:
@@ -157,7 +154,7 @@ def main() -> None:
         "confidence": ours.loc[
             [*cases.WITH_GENES, *cases.WITH_PAIRS, *cases.WITHOUT_EVIDENCE], ours.columns.str.match("c")
         ],
-        "ablations": side_by_side(first, ablated, ABLATED).join(confident_and_wrong(first)),
+        "ablations": side_by_side(first, ablated, ABLATED).join(confident_and_wrong(first, relative=True)),
     }
     for name, table in tables.items():
         publish(table, options.out / f"{name}.md")
