@@ -20,8 +20,10 @@ IN_PEAKS = ("atac_peak_region_fragments", "peak_region_fragments")
 MOST_BYTES = 2_000_000_000
 _SEPARATORS = ("\t", ",", ";", "|", " ")
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+# A "#" also starts some headers, and a spreadsheet's errors.
 _COMMENT = re.compile(
-    r'"?(#(?!chr|.*\b(txStart|chromStart)\b)|sep=|track\s+\w+=|browser\s|```|!series_|!sample_)', re.IGNORECASE
+    r'"?(#(?!chr|n/a\b|\w+(/0)?[!?][,;\t]|.*\b(txStart|chromStart)\b)|sep=|track\s+\w+=|browser\s|```|!series_|!sample_)',
+    re.IGNORECASE,
 )
 _BLANK = ("", "NA", "N/A", "NAN", "#N/A", "NULL")
 _GROUPED = r"\d{1,3}(?:[,.' \u00a0\u202f\u2019]\d{3})+"

@@ -11,12 +11,12 @@ import pandas as pd
 from .._files import as_path
 from .._inputs import plain, read_rows
 from .._messages import listed, log
-from ._metrics import CELL_FLAGS, are_set
+from ._metrics import CELL_FLAGS
 
 # The best first.
 _BARCODE_TITLES = (r"(cell[_.]?)?barcodes?", r"cell[_.]?(id|name|index)?s?|cb|x")
 _FLAG_TITLES = rf"{CELL_FLAGS}|is[_.]?cell|cell|keep|(qc[_.]?)?pass(ed)?([_.]?qc)?"
-_FLAG_VALUES = re.compile(r"[01](\.0)?|true|false|t|f|yes|no|na|", re.IGNORECASE)
+_YES, _NO = ("1", "1.0", "1,0", "true", "t", "yes"), ("0", "0.0", "0,0", "false", "f", "no", "na", "")
 # A header lies among the first so many rows, and the last so many show what the entries look like.
 _ROWS = 20
 
@@ -46,10 +46,12 @@ def read_barcodes(path: Path) -> list[str]:
     flags = [
         place
         for place, title in enumerate(titles[first - 1] if 0 < first <= _ROWS else [])
-        if re.fullmatch(_FLAG_TITLES, title) and all(map(_FLAG_VALUES.fullmatch, table.get(place, table[0]).unique()))
+        if re.fullmatch(_FLAG_TITLES, title)
+        and place in table
+        and table[place].str.lower().isin(_YES + _NO).mean() > 0.5
     ]
     if flags:
-        table = table[table[flags].apply(are_set).any(axis=1)]
+        table = table[table[flags].map(str.lower).isin(_YES).any(axis=1)]
         log.info(f"{path.name}: taking the {len(table):,} barcodes that {titles[first - 1][flags[0]]!r} marks.")
     return [barcode for barcode in table[column] if barcode]
 

@@ -32,10 +32,10 @@ def read_cell_list(path: Path) -> pd.Index | None:
         table = _in_any_form(path).rename(columns=plain)
         table = table.loc[:, ~table.columns.duplicated()].set_index("barcode")
     flags = table.filter(regex=CELL_FLAGS)
-    return table.index[flags.apply(are_set).any(axis=1)].astype(object).str.strip() if flags.shape[1] else None
+    return table.index[flags.apply(_are_set).any(axis=1)].astype(object).str.strip() if flags.shape[1] else None
 
 
-def are_set(flags: pd.Series) -> pd.Series:
+def _are_set(flags: pd.Series) -> pd.Series:
     if pd.api.types.is_numeric_dtype(flags):
         return flags > 0
     return (pd.to_numeric(flags, errors="coerce") > 0) | flags.str.lower().isin(["true", "t", "yes"])

@@ -56,7 +56,7 @@ def _read_peaks(path: Path) -> pd.DataFrame | list[str]:
     last = cells.tail(min(_ROWS, max(len(cells) - 1, 1)))
     if places := _by_titles(list(rows.values())) or _side_by_side(last):
         table = cells[places]
-        table = table[table.iloc[:, 1].str.match(r"-?\d").cummax()]
+        table = table[(table.iloc[:, 1].str.match(r"-?\d") | table.iloc[:, 2].str.match(r"\d")).cummax()]
         sides = {side: whole_numbers(table.iloc[:, place], path.name) for place, side in ((1, "start"), (2, "end"))}
         return pd.DataFrame({"chrom": table.iloc[:, 0], **sides}).drop_duplicates()
     for _, column in cells.items():

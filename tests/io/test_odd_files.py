@@ -34,6 +34,7 @@ FRAGMENTS = "".join(f"chr1\t{5000 + k}\t{5100 + k}\t{'AC'[k % 2]}-1\t1\n" for k 
         "# barcode,is_cell\nA-1,1\nG-1,0\nC-1,1\n",
         ",pass_qc\nA-1,True\nG-1,False\nC-1,True\n",
         "V1\nA-1\nC-1\n",
+        "barcode,is_cell\nA-1,1\nG-1,0\nC-1,1\nTotal,2\n",
         "A-1,C-1\n",
         "GRCh38,A-1\nGRCh38,C-1\n",
         "  12 A-1\n  44 C-1\n",
@@ -69,6 +70,13 @@ def test_commas_may_join_the_rounds_of_a_barcode(tmp_path):
 def test_lists_of_peaks(tmp_path, text):
     (tmp_path / "peaks.txt").write_text(text)
     assert as_peaks(tmp_path / "peaks.txt").to_numpy().tolist() == [["1", 10, 90], ["2", 20, 80]]
+
+
+@pytest.mark.parametrize("first", ["chr1,ca. 10,90", "#REF!,ten,90"])
+def test_a_damaged_first_row_is_no_header_and_no_comment(tmp_path, first):
+    (tmp_path / "peaks.csv").write_text(f"chrom,start,end\n{first}\nchr2,20,80\n")
+    with pytest.raises(ValueError, match="line 2"):
+        as_peaks(tmp_path / "peaks.csv")
 
 
 def write_matrix(folder, atac, names, *, turned=False):
