@@ -1,8 +1,8 @@
 """Finding modalities, labels and embeddings in the objects that users bring."""
 
 import warnings
-from collections.abc import Hashable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Hashable, Iterator
+from contextlib import ExitStack, contextmanager
 from os import PathLike
 from typing import Any
 
@@ -44,9 +44,13 @@ def multimodal(modalities: dict[str, AnnData], axis: Any = 0) -> MuData:
         return MuData(modalities, axis=axis)
 
 
-def without_pulling() -> AbstractContextManager[Any]:
-    """mudata 0.3 copies every modality's columns into the global tables, which 0.4 no longer does."""
-    return mudata.set_options(pull_on_update=False) if hasattr(mudata, "set_options") else nullcontext()
+@contextmanager
+def without_pulling() -> Iterator[None]:
+    """As in mudata 0.4. Before, it copies all columns into the global tables, and saves those without ours."""
+    with ExitStack() as stack:
+        if hasattr(mudata, "set_options"):  # used in a `with`, it would set up the root logger
+            stack.callback(mudata.set_options, **mudata.set_options(pull_on_update=False).opts)
+        yield
 
 
 def canonical(name: str) -> str:

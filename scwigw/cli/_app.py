@@ -20,9 +20,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-atlas_app = typer.Typer(
-    help="List or fetch the ready references, or make one that can be used again.", rich_markup_mode=None
-)
+atlas_app = typer.Typer(help="List, fetch or make references.", rich_markup_mode=None)
 app.add_typer(atlas_app, name="atlas")
 
 
@@ -190,7 +188,9 @@ def export(
     force: Force = False,
     quiet: Quiet = False,
 ) -> None:
-    """Write each cell type's fragments, track and peaks, and the counts by sample and type.
+    """Write each cell type's files for the next steps.
+
+    They are its fragments, track and peaks, and the counts by sample and type.
 
     Example: scwigw export result/ --out types/
     """
@@ -277,7 +277,8 @@ def _fragment_files(choices: list[str]) -> str | dict[str, str] | None:
 def _say(kind: str, message: object) -> None:
     """One line, with the Python arguments that have a flag spelled as that flag."""
     flags = r"`(label_key|genes|use_rep|min_confidence|atlas|batch_key|groupby|force|fragments|sample_key)`"
-    text = re.sub(flags, lambda name: "--" + name[1].replace("_", "-"), " ".join(str(message).split()))
+    text = " ".join(str(message).split()).replace("`random_state`", "--seed")
+    text = re.sub(flags, lambda name: "--" + name[1].replace("_", "-"), text)
     text = re.sub(r'\b(prior|mode)="?(\w+)"?', lambda choice: f"--{choice[1]} {choice[2].lower()}", text)
     print(f"{kind}: {text}", file=sys.stderr)
 
@@ -290,8 +291,8 @@ def main(arguments: list[str] | None = None) -> None:
         atexit.register(gc.freeze)
         # Our threads need Python's lock for moments between compiled loops, and would wait 5 ms for it each time.
         sys.setswitchinterval(0.0005)
-        # anndata would load these wherever they are installed, and the commands never use them.
-        sys.modules.update({name: None for name in ("dask", "xarray") if name not in sys.modules})  # type: ignore[misc]
+        # anndata would load Dask wherever it is installed, and the commands never use it.
+        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # other libraries' warnings are not for the user to mend
         warnings.filterwarnings("default", module=r"scwigw\.", category=UserWarning)
@@ -306,6 +307,6 @@ def main(arguments: list[str] | None = None) -> None:
         except Exception as error:
             if not hasattr(error, "format_message"):  # Typer does not export the class of its usage errors
                 raise
-            _say("Error", f"{error.format_message()} See --help.")
+            _say("Error", f"{error.format_message().rstrip('.')}. See --help.")
             status = 2
     sys.exit(status or 0)

@@ -11,7 +11,7 @@ from .. import datasets, io, tl
 from .._atlas import Atlas
 from .._files import check_writable, readable
 from .._genome import fetch_gencode, genome_build, read_genes
-from .._inputs import multimodal, without_pulling
+from .._inputs import multimodal
 from .._messages import log
 from .._store import StoredResult
 from ..io import (
@@ -68,7 +68,7 @@ def align(
             return atlas_of(reference, Reader(False, LAZY_BYTES).reference, labelling, options, by_name=by_name)
         return Atlas.load(atlas) if atlas else None
 
-    with outputs.drafted() as draft, without_pulling():
+    with outputs.drafted() as draft:
         inputs = dict(zip(names, paths, strict=True))
         mdata, fitted = read_beside(fit, inputs, Reader(qc, LAZY_BYTES), "atac" if has_atlas else "rna", draft.file)
         if len(paths) > 1 or is_aggregated(query_of(mdata, paths[0]).obs):

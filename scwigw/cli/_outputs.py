@@ -13,6 +13,7 @@ from mudata import MuData
 
 from .. import get
 from .._files import check_writable, drafts
+from .._inputs import without_pulling
 from .._messages import DoubtWarning, log
 from .._store import StoredResult
 from ..io import write_labels
@@ -40,6 +41,7 @@ class Outputs:
         with (
             drafts(self.folder, force=self.force) as hidden,
             ResultFile.at(hidden / RESULT_FILE) as file,
+            without_pulling(),
         ):
             yield (draft := Draft(hidden, file))
         done, verdict = f"Labelled {draft.n_cells:,} cells. Open {self.folder / 'report.html'}.", draft.verdict

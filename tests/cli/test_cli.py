@@ -36,7 +36,11 @@ def agreement(truth, folder="out"):
 
 
 def test_the_demo_runs_as_a_program_and_says_that_it_is_simulated(tmp_path):
-    subprocess.run([sys.executable, "-m", "scwigw", "demo", "--out", "out"], cwd=tmp_path, check=True)
+    command = [sys.executable, "-m", "scwigw", "demo", "--out", "out"]
+    said = subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, text=True).stderr
+    assert said.splitlines()[-1].startswith("Labelled")
+    with h5py.File(tmp_path / "out/aligned.h5mu") as file:
+        assert "atac:wigw_label" in file["obs"]
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [
         "aligned.h5mu",

@@ -1,5 +1,8 @@
 """The body atlas, and labelling from ATAC alone. Downloads come from the loopback address; organs are simulated."""
 
+import subprocess
+import sys
+
 import mudata
 import numpy as np
 import pandas as pd
@@ -228,3 +231,8 @@ def test_the_promoters_overrule_a_header(marrow):
     query = marrow.query[:500].copy()
     query.var["genome"] = "GRCh38"
     assert tl.align(query, copy=True).uns["wigw"]["genome"]["build"] == "hg19"
+
+
+def test_the_program_itself_reads_the_librarys_tables(sent):
+    """It keeps Dask from loading, and R's files are read through xarray, which looks for Dask."""
+    subprocess.run([sys.executable, "-m", "scwigw", "atlas", "fetch", "fetal_kidney", "--genes", "hg38"], check=True)
