@@ -1,5 +1,6 @@
 """Overruling labels."""
 
+import warnings
 from collections.abc import Hashable, Mapping
 
 import numpy as np
@@ -7,10 +8,11 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._inputs import as_labels, check_object
-from .._messages import listed, log
+from .._evidence import NOVEL
+from .._inputs import FEWEST_CELLS, as_labels, check_object
+from .._messages import DoubtWarning, listed, log
 from .._review import corrected_columns
-from .._store import StoredResult
+from .._store import UNKNOWN, StoredResult, derived_name
 
 
 def relabel(
@@ -59,19 +61,37 @@ def relabel(
         # A cell that is given its first label back is no longer corrected.
         chosen = chosen.mask((given != present) & (given == stored.first_columns[f"{key}_label"].astype(object)))
     else:
-        given = _by_group(_checked(pd.Series(labels, dtype=object), "group"), stored.column(groupby or f"{key}_group"))
+        groups = stored.column(groupby or f"{key}_group")
+        given = _by_group(_checked(pd.Series(labels, dtype=object), "group"), groups)
         chosen = given.where(given.notna(), present.where(stored.is_marked))
+        if groupby in (f"{key}_label", *(derived_name(key, level) for level in stored.levels)):
+            _warn_of_novel(groups[(given.notna() & (given != UNKNOWN) & (stored.novelty > NOVEL)).to_numpy()])
     from ..pl import kept_colors  # matplotlib takes a second to import
 
     columns, fields = corrected_columns(stored, chosen)
+    n_undone = np.count_nonzero(stored.is_marked & chosen.isna().to_numpy())
     stored.replace_columns(columns, kept_colors(stored, columns[f"{key}_label"].cat.categories), fields)
-    log.info(f"{chosen.notna().sum():,} of {len(chosen):,} cells have a corrected label.")
+    undone = f" {n_undone:,} have their first label again." if n_undone else ""
+    log.info(f"{chosen.notna().sum():,} of {len(chosen):,} cells have a corrected label.{undone}")
+
+
+def _warn_of_novel(labels: pd.Series) -> None:
+    """Novel cells have only the nearest label, and whoever renames that type may not mean them."""
+    if len(labels) >= FEWEST_CELLS:
+        warnings.warn(
+            f"{len(labels):,} novel cells had the labels {listed(labels.unique())}, and now count as believed under "
+            "the new ones. If you meant only to rename those types, undo this, and first name the novel groups or "
+            "label them 'Unknown'.",
+            DoubtWarning,
+            stacklevel=3,
+        )
 
 
 def _checked(labels: pd.Series, unit: str) -> pd.Series:
     """As text, by text."""
     names = pd.Index(np.asarray(as_labels(labels.index.to_series()), object), dtype=object)
     checked = pd.Series(np.asarray(as_labels(labels), object), names, dtype=object)
+    checked = checked.mask(checked.str.lower() == UNKNOWN.lower(), UNKNOWN)
     if len(twice := names[checked.groupby(level=0, dropna=False).transform("nunique") > 1]):
         raise ValueError(f"The {unit} {twice[0]!r} is given two labels; keep one.")
     return checked.dropna().pipe(lambda kept: kept[~kept.index.duplicated()])

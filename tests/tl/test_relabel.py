@@ -155,3 +155,19 @@ def test_the_manuals_recipes_run(lacking, request):
         exec(next(block for block in blocks if word in block), names)
     assert "Pre-B" in names["shares"]
     assert (names["adjusted"] > 0.05).all()
+
+
+def test_a_rename_that_makes_novel_cells_believed_is_warned_of(lacking):
+    obs = lacking["atac"].obs
+    nearest = obs["wigw_label"][obs["wigw_novelty"] > 0.5].mode()[0]
+    with pytest.warns(scwigw.DoubtWarning, match=f"novel cells had the labels '{nearest}'"):
+        tl.relabel(lacking, {nearest: "Renamed"}, groupby="wigw_label")
+
+
+def test_unknown_is_no_cell_type_in_any_case_and_undone_corrections_are_counted(lacking, caplog):
+    first = lacking["atac"].obs["wigw_label"]
+    tl.relabel(lacking, {"1": "unknown"})
+    mine = lacking["atac"].obs.query("wigw_group == '1'")
+    assert (set(mine["wigw_label"]), mine["wigw_confidence"].max()) == ({"Unknown"}, 0)
+    tl.relabel(lacking, first)
+    assert f"{len(mine)} have their first label again" in caplog.text
