@@ -97,10 +97,14 @@ def read_genes_of(
     return reference, organ, score_query(activity, held, reference.cells, query)
 
 
-def account_of(activity: Activity | None, pairs: Pairs | None, names: pd.Index) -> dict[str, Any]:
+def account_of(
+    activity: Activity | None, pairs: Pairs | None, names: pd.Index, *, of_atac: bool = False
+) -> dict[str, Any]:
+    """The cells of a reference `of_atac` are their own pairs."""
     found = {}
     if pairs is not None:
-        found["pairs"] = f"{len(pairs.query):,} paired cells" + (" of the atlas" if pairs.rows is None else "")
+        kind = "labelled ATAC" if of_atac else "paired"
+        found["pairs"] = f"{len(pairs.query):,} {kind} cells" + (" of the atlas" if pairs.rows is None else "")
     if activity is not None:
         found["genes"] = f"{activity.n_genes:,} genes, linked through {activity.origin}"
     summary = " and ".join(found.values()) or "none, geometry alone"

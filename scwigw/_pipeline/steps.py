@@ -78,7 +78,7 @@ def _label_by_evidence(job: Job, reference: Reference) -> Labelled:
     pairs, genes, organ = find_pairs(reference, names, query, prior), None, None
     if pairs and len(names) < FEWEST_CELLS:
         activity = None  # so few cells have no mean to score them against
-    account = account_of(activity, pairs, names)
+    account = account_of(activity, pairs, names, of_atac=reference.of_atac)
     if activity is not None:
         reference, organ, genes = read_genes_of(reference, activity, query, clusters)
 

@@ -28,11 +28,11 @@ def _is_table(path: Path) -> bool:
 
 
 def is_name(reference: Path, out: Path, inputs: list[Path]) -> bool:
-    """Of a ready atlas. A file or folder of that name wins, unless it is the output, or an input named like one."""
+    """Of a ready atlas. A file or folder of that name wins, unless it is this run's own and named like one."""
     if reference.suffix or len(reference.parts) > 1:
         return False
     is_ready = reference.name.lower() in (datasets.BODY, *datasets.atlases().index)
-    return not reference.exists() or reference.resolve() in [path.resolve() for path in (out, *inputs * is_ready)]
+    return not reference.exists() or (is_ready and reference.resolve() in [path.resolve() for path in (out, *inputs)])
 
 
 def _without_cells(reference: Path, labelling: Labelling, *, by_name: bool) -> Atlas:

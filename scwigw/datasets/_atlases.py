@@ -52,7 +52,7 @@ def atlas(name: str, cache_dir: str | PathLike[str] | None = None, *, organ: str
         close = get_close_matches(key, [BODY, *known.index], 3, 0 if of_organ.empty else 0.6)
         raise ValueError(
             f"There is no ready atlas {name!r}; the nearest are {listed(dict.fromkeys([*of_organ[:4], *close]))}. "
-            "`scwigw atlas list` and datasets.atlases() show them all."
+            "`scwigw atlas list` and datasets.atlases() show them all. If you meant a file or folder, check its path."
         )
     means, groups = read_table(key, cache_dir)
     credit = f"the ready atlas {key!r}: {known.at[key, 'study']}, from {LIBRARY}"

@@ -40,6 +40,7 @@ def test_one_donor_labels_another_with_other_peaks_and_no_genes(donors, tmp_path
     atlas = Atlas.load(tmp_path / "atlas.h5")
     query = tl.align(moved(donors[1], 60), atlas=atlas, genes="hg19", copy=True)
     assert accuracy(query) > 0.8
+    assert query.uns["wigw"]["evidence"]["summary"].endswith("labelled ATAC cells of the atlas")
     assert "ATAC cells in 5 cell types" in repr(atlas)
 
 

@@ -9,6 +9,7 @@ import pytest
 
 from scwigw import pl
 from scwigw.cli import _outputs, main
+from scwigw.cli._references import is_name
 from scwigw.io import read_corrections
 
 from ..helpers import renamed
@@ -122,3 +123,10 @@ def test_a_report_drawn_later_names_the_inputs_and_ends_on_the_methods(first):
     assert "Cell labels for a, b" in page
     methods = page.partition("<h2>Methods</h2>")[2]
     assert all(words in methods for words in ("300 cells of 2 samples", "(rna.h5ad)", "Mroueh", "anndata 0."))
+
+
+def test_a_folder_that_is_the_output_too_is_no_atlass_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("result", "lung"):
+        Path(name).mkdir()
+        assert is_name(Path(name), Path(name), []) == (name == "lung")
