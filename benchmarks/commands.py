@@ -15,7 +15,7 @@ from anndata import AnnData, read_h5ad
 from .common import data_folder, parser, publish
 from .fragment_files import write_fragments
 from .organ_cells import ORGANS
-from .processes import Bench, compared, told
+from .processes import Bench, compared, median, told
 
 #: The work, what was measured, and whether its floor holds.
 Row = tuple[str, str, bool]
@@ -94,10 +94,9 @@ def relabel(bench: Bench) -> Iterator[Row]:
         write_study(bench.scratch)
     (bench.scratch / "names.csv").write_text("group,label\n3,Mine\n", encoding="utf-8")
     aligning = "align", "outs", *_REFERENCE, "--out", "out", "--force"
-    # The first round warms the caches.
-    *_warming, first, second = (
-        bench.job("command", *words, "--quiet") for words in (aligning, ("relabel", "out", "names.csv")) * 2
-    )
+    jobs = aligning, ("relabel", "out", "names.csv")
+    _warming, *rounds = ([bench.job("command", *words, "--quiet") for words in jobs] for _ in range(4))
+    first, second = map(median, zip(*rounds, strict=True))
     ratio = second["whole"] / first["whole"]
     yield "`scwigw relabel` of that folder's result", f"{told(second, 'whole')}; {ratio:.2f} of its align", ratio < 0.5
 

@@ -7,6 +7,7 @@ import os
 import shutil
 import subprocess
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -52,8 +53,12 @@ class Bench:
             return self.job(*words, root=root)
 
         runs = [[afresh(root) for root in (_HERE.parent, self.baseline)] for _ in range(rounds)]
-        ours, theirs = (pd.DataFrame(side).median().to_dict() for side in zip(*runs, strict=True))
+        ours, theirs = map(median, zip(*runs, strict=True))
         return ours, theirs
+
+
+def median(runs: Sequence[dict[str, float]]) -> dict[str, float]:
+    return pd.DataFrame(runs).median().to_dict()
 
 
 def compared(ours: dict[str, float], theirs: dict[str, float], time: str = "seconds") -> tuple[str, float]:

@@ -4,8 +4,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from anndata import AnnData
-from mudata import MuData
 
 from .. import datasets, io, tl
 from .._atlas import Atlas
@@ -96,24 +94,26 @@ def build_atlas(path: Path, out: Path, labelling: Labelling, *, qc: bool, force:
     log.info(f"Wrote {out}: {atlas}.")
 
 
-def _result_in(folder: Path) -> AnnData | MuData:
+def _result_in(folder: Path) -> Path:
     if (path := result_file(folder)) is None:
         raise FileNotFoundError(f"There is no result in {folder}; name the folder that scwigw align wrote.")
-    return io.read(path, lazy=True)
+    return path
 
 
 def export(result: Path, out: Path, **options: Any) -> None:
-    io.export(io.read(result, lazy=True) if result.suffix in (".h5mu", ".h5ad") else _result_in(result), out, **options)
+    io.export(io.read(result if result.suffix in (".h5mu", ".h5ad") else _result_in(result), lazy=True), out, **options)
 
 
 def relabel(folder: Path, table: Path | None, groupby: str | None) -> None:
     """Without a `table`, the first labels come back."""
-    mdata, outputs = _result_in(folder), Outputs(folder, force=True)
-    stored, labels = StoredResult.of(mdata, "wigw"), None
-    if table is not None:
-        labels, groupby = read_corrections(table, stored.query.obs, stored.samples, groupby)
-    tl.relabel(mdata, labels, groupby=groupby)
-    with outputs.drafted() as draft:
+    path = _result_in(folder)
+    with Outputs(folder, force=True).drafted() as draft:
+        mdata = io.read(path, lazy=True)
+        stored, labels = StoredResult.of(mdata, "wigw"), None
+        if table is not None:
+            labels, groupby = read_corrections(table, stored.query.obs, stored.samples, groupby)
+        draft.file.start(mdata)
+        tl.relabel(mdata, labels, groupby=groupby)
         draft.write(mdata, {})
 
 
