@@ -84,9 +84,9 @@ def _are_numbers(table: pd.DataFrame) -> np.ndarray:
 def _notes_and_numbers(table: pd.DataFrame, name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The columns that may name genes or cell types, and those that may hold expression."""
     titles, are_numbers = table.columns, _are_numbers(table)
-    are_notes = ~are_numbers | titled(IDS, titles) | titled(CLUSTER_NUMBERS, titles)
-    # Where the columns are genes, their names say nothing of what they hold.
+    # Where the columns are genes, their names say nothing of what they hold: IDS and MAX are genes.
     others = are_no_cell_types(titles) & (len(titles) < len(table))
+    are_notes = ~are_numbers | (others & titled(IDS, titles)) | titled(CLUSTER_NUMBERS, titles)
     if left_out := [title for title, column in table.loc[:, others].items() if str(column.iloc[0])[:1].isdigit()]:
         log.info(f"{name}: the numbers under {listed(left_out, 12)} are not taken for cell types.")
     notes = table.loc[:, are_notes & ~describe_genes(titles)]

@@ -17,7 +17,7 @@ CLUSTER_NUMBERS = re.compile(r"(seurat )?clusters?|cell ?type|ident|group|leiden
 IDS = re.compile(r"(.* |gene|tax)?ids?|.*entrez.*|(ncbi|hgnc|ensembl)\b.*|gene|mgi|o?mim|index|unnamed.*")
 #: Columns that add up the cell types, and rows that add up or count something other than a gene.
 TOTALS = re.compile(
-    r"(grand |row )?(total|sum|mean|average|median|max)s?|base mean|(n|num|number of) ?cells|cell counts?"
+    r"(grand |row )?(total|sum|mean|average|median)s?|base mean|(n|num|number of) ?cells|cell counts?"
     r"|n (unmapped|multimapping|no ?feature|ambiguous)|no feature|ambiguous|too low a ?qual|not aligned"
     r"|alignment not unique"
 )
@@ -40,7 +40,7 @@ _PLACES = _words(
     r"(gene|tx|cds|exon|chr|chrom|eff)?(start|stop|length|width)|len|size|strand|position|tss|base ?pairs"
     r"|chrom|chromosome|seqnames?|exon(s|ic)?|biotype|gc (content|percent|pct)|copies|version|^chr$|^pos$|^score$"
 )
-_SPREADS = _words(r"pct|percent(age)?|frac(tion)? (of|expr\w*|cells)|sd|std|stdev|variance|conf (lo|hi)")
+_SPREADS = _words(r"pct|percent(age)?|frac(tion)? (of|expr\w*|cells)|^max$|sd|std|stdev|variance|conf (lo|hi)")
 
 
 def in_words(title: object) -> str:

@@ -45,6 +45,12 @@ def test_a_cell_type_may_be_named_like_half_a_place():
     assert list(read_profiles(MEANS.set_axis(names, axis=1))[0].index) == names
 
 
+def test_a_gene_may_be_named_like_a_summary():
+    table = MEANS.rename({"G0": "MAX", "G1": "IDS"})
+    for form in (table, table.T):
+        assert list(read_profiles(form)[0].columns) == list(table.index)
+
+
 def test_numbered_clusters_are_cell_types_in_either_form():
     long = LONG.assign(cluster=pd.factorize(LONG["Cell type"])[0]).drop(columns="Cell type")
     assert list(read_profiles(long)[0].index) == ["0", "1", "2"]
