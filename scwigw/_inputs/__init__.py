@@ -39,6 +39,7 @@ from .profiles import holds_profiles, per_10k_profiles, profiles_in
 from .tables import (
     FRAGMENTS,
     IN_PEAKS,
+    as_titles,
     column_named,
     plain,
     read_cells,

@@ -141,6 +141,11 @@ def with_header(table: pd.DataFrame, line: int) -> pd.DataFrame:
     return body[(body.to_numpy(object) != table.loc[line].to_numpy(object)).any(axis=1)].set_axis(names, axis=1)
 
 
+def as_titles(row: list[str], width: int) -> list[str]:
+    """A row as the plain titles of so many columns. R leaves the row names' column out of the header."""
+    return [""] * (width - len(row)) + list(map(plain, row))
+
+
 def whole_numbers(cells: pd.Series, name: str) -> pd.Series:
     """Counts or positions, with or without thousands separators; NaN where a cell is blank."""
     texts = cells.astype(str)

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from .._files import as_path
-from .._inputs import plain, read_rows
+from .._inputs import as_titles, plain, read_rows
 from .._messages import listed, log
 from ._metrics import CELL_FLAGS
 
@@ -37,8 +37,7 @@ def read_barcodes(path: Path) -> list[str]:
     """Those that the table flags as cells, or else all."""
     if not (rows := _rows(path)):
         return []
-    # R leaves the row names' column out of the header.
-    titles = [[""] * (len(rows[-1]) - len(row)) + list(map(plain, row)) for row in rows[:_ROWS]]
+    titles = [as_titles(row, len(rows[-1])) for row in rows[:_ROWS]]
     first, column = _by_title(titles) or _by_content(rows)
     table = pd.DataFrame(rows[first:], dtype=object).fillna("")
     if table.empty:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._files import as_path
 from .._genome import COLUMN_NAMES, feature_intervals, located, parse_intervals
-from .._inputs import plain, read_rows, whole_numbers
+from .._inputs import as_titles, read_rows, whole_numbers
 from .._messages import listed
 
 # A header lies among the first so many rows, and the last so many show what the columns hold.
@@ -69,8 +69,7 @@ def _read_peaks(path: Path) -> pd.DataFrame | list[str]:
 def _by_titles(rows: list[list[str]]) -> list[int]:
     """The columns of the chromosome, the start and the end, if a header names all three."""
     for row in rows[:_ROWS]:
-        # R leaves the row names' column out of the header.
-        titles = [""] * (len(rows[-1]) - len(row)) + list(map(plain, row))
+        titles = as_titles(row, len(rows[-1]))
         found = [[titles.index(name) for name in COLUMN_NAMES[part] if name in titles] for part in _PARTS]
         if all(found):
             return [places[0] for places in found]
