@@ -26,6 +26,11 @@ class ReferenceCells:
     def n_types(self) -> int:
         return int(self.cell_types.max()) + 1
 
+    @property
+    def is_table(self) -> bool:
+        """Whether each of its cells stands for a whole state, as in a table of means."""
+        return int(self.states.max()) + 1 == len(self.states)
+
     @cached_property
     def sizes(self) -> np.ndarray:
         return np.bincount(self.cell_types)

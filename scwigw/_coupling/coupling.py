@@ -1,6 +1,6 @@
 """The coupling: cell types first, and in cell mode their cells within them, so that both modes tell one story."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import entr
 from scipy.special import softmax as exact_softmax
 
-from .._cells import QueryCells, ReferenceCells, Scaling
+from .._cells import QueryCells, ReferenceCells
 from .._evidence import Evidence
 from .._numerics import (
     Landmarks,
@@ -22,7 +22,8 @@ from .._numerics import (
 )
 from ..transport import BLOCK_ENTRIES, BlockPlan, FastSettings, GroupedPlan, MatrixPlan, Plan
 from .fused import Solution, balance, log_sum, solve_fused
-from .joint import place_query
+from .joint import JointAxes
+from .placing import place_query
 
 _SETTINGS = FastSettings(tol=1e-2, max_iter=200)
 #: Cell mode goes through reference landmarks past this many pairs of cells.
@@ -42,7 +43,7 @@ class Coupling(NamedTuple):
     probabilities: np.ndarray
     #: The joint embedding: the query in it, and what takes reference cells there.
     query_embedding: np.ndarray
-    reference_map: Scaling
+    reference_map: Callable[[np.ndarray], np.ndarray]
     objective: float
     history: Mapping[str, np.ndarray]
     converged: bool
@@ -72,18 +73,31 @@ def couple(
     settings, a = settings or _SETTINGS, uniform(len(reference.cell_types))
     rows = Landmarks.of_groups(reference.scaled, a, reference.cell_types)
     solution, probabilities = _couple_types(rows.points, query, evidence.probabilities, proportions, settings)
-    embedding = place_query(reference, query, probabilities, evidence.positions)
-    converged, landmarks = solution.converged, False
+    converged = solution.converged
     if prototypes:
-        plan: Plan = grouped(MatrixPlan(probabilities.T / len(embedding)), rows, a)
+        plan: Plan = grouped(MatrixPlan(probabilities.T / len(probabilities)), rows, a)
+        # The coupling says which cell types a cell lies among, and the evidence where it lies inside them.
+        barycenters = evidence.positions + (probabilities - evidence.probabilities)[query.sample] @ rows.points
     else:
-        solution, plan = _couple_cells(reference, embedding, probabilities, settings, np.random.default_rng(seed))
-        converged, landmarks = converged and solution.converged, isinstance(plan, GroupedPlan)
+        places = place_query(reference, query, probabilities, evidence.positions)
+        solution, plan = _couple_cells(reference, places, probabilities, settings, np.random.default_rng(seed))
+        converged = converged and solution.converged
+        barycenters = plan._restricted(query.sample).push(reference.scaled)
+    axes = JointAxes.fit(reference, reference.masses(probabilities.mean(axis=0)), query, barycenters)
     wanted = evidence.probabilities.mean(axis=0, dtype=float) if proportions is None else proportions
     error = float(np.abs(probabilities.mean(axis=0) - wanted).sum())
     message = f"settled to tol={settings.tol:g}" if converged else f"reached max_iter={settings.max_iter} unsettled"
     solve = float(solution.history["objective"][-1]), solution.history, converged, message
-    return Coupling(plan, probabilities, embedding, reference.scaling, *solve, error, landmarks, query.is_sampled)
+    return Coupling(
+        plan,
+        probabilities,
+        axes.of_query(query, probabilities.argmax(axis=1)),
+        lambda cells: reference.scaling(cells) @ axes.reference_map,
+        *solve,
+        marginal_error=error,
+        reference_landmarks=not prototypes and isinstance(plan, GroupedPlan),
+        query_sample=query.is_sampled,
+    )
 
 
 def _couple_types(
@@ -115,7 +129,7 @@ def _couple_cells(
     settings: FastSettings,
     rng: np.random.Generator,
 ) -> tuple[Solution, Plan]:
-    """Divide each query cell's `probabilities` of the cell types among their cells. `y` is the joint embedding."""
+    """Divide each query cell's `probabilities` of the cell types among their cells, around its place `y`."""
     x, a, cell_types = reference.scaled, uniform(len(reference.cell_types)), reference.cell_types
     large = len(x) * len(y) > MOST_PAIRS and len(x) > _LANDMARKS
     rows = landmarks_by_type(x, a, cell_types, _LANDMARKS, rng) if large else Landmarks(x, a, np.arange(len(x)))

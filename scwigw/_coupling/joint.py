@@ -1,34 +1,64 @@
-"""The joint embedding: query cells placed among the scaled reference cells."""
+"""The joint embedding: both sides on the axes that the coupling joins.
+
+As in the paper, those are the singular vectors of the cross moment A = sum_ij P[i, j] x_i y_j'. Each side is one linear
+map of its own embedding, so cells that form a continuum stay one, whatever their labels.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
 from .._cells import QueryCells, ReferenceCells
-from .._numerics import centre_within_types, in_chunks, moment, one_hot, scatter_within, whitening
+from .._numerics import centre_within_types, in_chunks, moment, rms
+
+# Whitening adds this many times the mean variance to each axis. Less brings out fine differences, and their noise.
+_RIDGE = 0.3
+# An axis counts by its singular value to this power. More mixes the assays better, and drops more detail.
+_POWER = 1.7
+# A table of means has no cells to join the variety inside a type to. Its unjoined axes keep this part of the strongest
+# one's weight, or only what parts the labels would be left.
+_KEPT_UNDER_A_TABLE = 0.35
 
 
-def place_query(
-    reference: ReferenceCells, query: QueryCells, probabilities: np.ndarray, positions: np.ndarray
-) -> np.ndarray:
-    """Each cell lands at the mean of its cell types, plus a linear map of its own departure from them.
+class JointAxes(NamedTuple):
+    """The result keeps the reference's own axes, so that queries which were aligned apart can be drawn together."""
 
-    The map joins the canonical axes of the two modalities inside cell types. `positions` are where the evidence
-    expects the sample among the reference cells.
-    """
-    x, y, sample = reference.scaled, query.scaled, query.sample
-    fitted, members = probabilities[sample], one_hot(reference.cell_types, reference.n_types)
-    sizes, prototypes = fitted.sum(axis=0)[:, None], members.T @ x / members.sum(axis=0)[:, None]
-    # The query may hold only some states of a type, and its mean position then lies off the prototype.
-    reference_means = (fitted.T @ positions + prototypes) / (sizes + 1)
-    query_means = fitted.T @ y[sample] / (sizes + 1e-9)
+    reference_map: np.ndarray
+    query_map: np.ndarray
+    query_offset: np.ndarray
 
-    within = moment(x - prototypes[reference.cell_types], reference.masses(sizes[:, 0] + 1))
-    # Types of one row each have no spread, so the query's cells get a fifth of the distance between them.
-    whiten_x = whitening(within if len(x) > reference.n_types else 0.2**2 * np.eye(len(within)) / len(within))
-    whiten_y = whitening(scatter_within(y[sample], fitted, query_means) / len(sample))
-    cross = positions.T @ (y[sample] - fitted @ query_means) / len(sample)
-    left, correlations, right = np.linalg.svd(whiten_y.T @ cross.T @ whiten_x, full_matrices=False)
-    # The correlations themselves would give the expected position, but shrink the query to specks in the picture.
-    linear_map = whiten_y @ (left * np.sqrt(np.minimum(correlations, 1))) @ right @ np.linalg.inv(whiten_x)
-    offsets = reference_means - query_means @ linear_map
-    placed = in_chunks(lambda span: (probabilities[span] @ offsets + y[span] @ linear_map).astype(np.float32), len(y))
-    return placed if query.batches is None else centre_within_types(placed, probabilities.argmax(axis=1), query.batches)
+    @classmethod
+    def fit(
+        cls, reference: ReferenceCells, masses: np.ndarray, query: QueryCells, barycenters: np.ndarray
+    ) -> JointAxes:
+        """`masses` are the reference cells' in the coupling, and `barycenters` their means for the query's sample."""
+        x = reference.scaled
+        y = query.scaled[query.sample]
+        x_mean = barycenters.mean(axis=0)
+        y_mean = y.mean(axis=0)
+        whiten_x = _whitening(moment(x - x_mean, masses))
+        whiten_y = _whitening(np.atleast_2d(np.cov(y, rowvar=False, bias=True)))
+        cross = (barycenters - x_mean).T @ (y - y_mean) / len(y)
+        left, strengths, right = np.linalg.svd(whiten_x @ cross @ whiten_y, full_matrices=False)
+        weights = ((strengths + 1e-12) / (strengths[0] + 1e-12)) ** _POWER
+        if reference.is_table:
+            weights = np.hypot(weights, _KEPT_UNDER_A_TABLE)
+        reference_map = whiten_x @ (left * weights) @ left.T
+        query_map = whiten_y @ (right.T * weights) @ left.T
+        radius = rms(x @ reference_map)
+        offset = x_mean @ reference_map - y_mean @ query_map
+        return cls(reference_map / radius, query_map / radius, offset / radius)
+
+    def of_query(self, query: QueryCells, cell_types: np.ndarray) -> np.ndarray:
+        """The samples' differences are removed inside each of the `cell_types`."""
+        y = query.scaled
+        points = in_chunks(lambda span: (y[span] @ self.query_map + self.query_offset).astype(np.float32), len(y))
+        return points if query.batches is None else centre_within_types(points, cell_types, query.batches)
+
+
+def _whitening(covariance: np.ndarray) -> np.ndarray:
+    """The symmetric one, which turns no axis."""
+    variances, axes = np.linalg.eigh(covariance)
+    return (axes / np.sqrt(variances + _RIDGE * variances.mean() + 1e-12)) @ axes.T

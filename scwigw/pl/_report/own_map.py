@@ -46,7 +46,7 @@ def own_map(stored: StoredResult) -> Map:
     elif depth is not None and (kept := _stored_map(stored, f"X_{stored.key}_map")) is not None:
         origin, spots = "their own data alone", kept[cells]
     elif depth is None:
-        origin, spots = "the joint embedding, which follows the labels", _laid_out(points, stored.groups[cells])
+        origin, spots = "the joint embedding", _laid_out(points, stored.groups[cells])
     else:
         origin, spots = "their own data alone", _laid_out(points / lengths(points), stored.groups[cells])
     spots = (spots - (spots.max(axis=0) + spots.min(axis=0)) / 2) / max(np.ptp(spots, axis=0).max(), 1e-12)
