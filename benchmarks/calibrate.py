@@ -17,7 +17,7 @@ import scwigw
 from scwigw._evidence import Evidence
 from scwigw._evidence.genes import calibration, labelling
 from scwigw._evidence.genes.calibration import Measures, calibrated, novelty
-from scwigw._pipeline import steps
+from scwigw._pipeline import assay
 
 from .common import parser, publish
 from .trials import SAMPLES, SIMULATED, Trial, real_trials, simulated_trials
@@ -60,7 +60,7 @@ def observe(trial: Trial, seed: int) -> Observed:
     with (
         mock.patch.object(labelling, "novelty", wraps=novelty) as of_clusters,
         mock.patch.object(labelling, "calibrated", wraps=calibrated) as of_cells,
-        mock.patch.object(steps, "weigh_evidence", wraps=steps.weigh_evidence) as weighed,
+        mock.patch.object(assay, "weigh_evidence", wraps=assay.weigh_evidence) as weighed,
         mock.patch.object(Evidence, "of_singlets", autospec=True, side_effect=Evidence.of_singlets) as screened,
     ):
         result = scwigw.tl.align(trial.query, atlas=trial.atlas, genes=trial.genes, random_state=seed, copy=True)

@@ -4,12 +4,13 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
+from scipy import sparse
 
 from ._evidence import NOVEL
-from ._inputs import as_labels, joined_cells
+from ._inputs import as_labels, find_column, joined_cells
 from ._numerics import refuse_dense
 from ._store import UNKNOWN, StoredResult, derived_name
-from .transport import GroupedPlan
+from .transport import GroupedPlan, MatrixPlan
 
 __all__ = ["composition", "coupling", "joint", "markers", "probabilities", "summary"]
 
@@ -42,9 +43,13 @@ def coupling(data: AnnData | MuData, key: str = "wigw") -> pd.DataFrame:
     plan, columns = stored.plan, stored.places("target")
     if stored.record["mode"] == "prototype":
         assert isinstance(plan, GroupedPlan)
-        index, rows = stored.names("classes"), np.empty(plan.coarse.shape[0], int)
-        rows[stored.record["source_classes"]] = plan.group
-        plan = plan.coarse
+        index = stored.names("classes")
+        rows = np.arange(len(index))
+        # A multiome's prototypes are clusters of its RNA, each of which may hold several types.
+        shares = sparse.csr_matrix(
+            (plan.share, (stored.record["source_classes"], plan.group)), (len(index), plan.coarse.shape[0])
+        )
+        plan = MatrixPlan(shares @ plan.coarse.to_dense())
     else:
         rows = stored.places("source")
         index = stored.names("source_names") if stored.reference is None else stored.reference.obs_names
@@ -134,6 +139,8 @@ def summary(data: AnnData | MuData, groupby: str | None = None, *, key: str = "w
 def composition(data: AnnData | MuData, groupby: str | None = None, *, key: str = "wigw") -> pd.DataFrame:
     """The believed cells by sample and label: those with a confidence of 0.5 or more.
 
+    A cell of a multiome counts once, whether it has both assays or only one.
+
     Parameters
     ----------
     data
@@ -158,10 +165,19 @@ def composition(data: AnnData | MuData, groupby: str | None = None, *, key: str 
     ['sample', 'label', 'cells', 'proportion', 'low', 'high', 'doubted']
     """
     stored = StoredResult.shown(data, key)
-    labels, samples = stored.labels, stored.samples if groupby is None else stored.column(groupby)
-    believed = (stored.confidence >= 0.5) & (labels != UNKNOWN)
-    samples = pd.Categorical(["all"] * len(labels)) if samples is None else as_labels(samples)
-    cells = pd.DataFrame({"sample": samples, "label": labels.array, "cells": believed, "doubted": ~believed})
+    samples = stored.samples if groupby is None else stored.column(groupby)
+
+    def of_side(side: StoredResult) -> pd.DataFrame:
+        believed = (side.confidence >= 0.5) & (side.labels != UNKNOWN)
+        table = pd.DataFrame({"label": side.labels, "cells": believed, "doubted": ~believed})
+        if samples is None:
+            return table.assign(sample="all")
+        return table.assign(
+            sample=samples if side is stored else find_column(data, side.record["target"], samples.name)
+        )
+
+    cells = stored.of_all_cells(of_side)
+    cells["sample"] = as_labels(cells["sample"])
     table = cells.groupby(["sample", "label"], observed=False).sum()
     total = table["cells"].groupby(level="sample", observed=False).transform("sum")
     proportion = table["cells"] / total
@@ -232,7 +248,7 @@ def joint(data: AnnData | MuData, *, key: str = "wigw") -> AnnData:
     names = stored.names("source_names")
     if len(points) < len(names):  # profiles have no cells, and format 1 knows only those still in the object
         names = names[names.isin([] if stored.reference is None else stored.reference.obs_names)]
-    reference = pd.DataFrame({} if cell_types is None else {label: cell_types}, index=names)
+    reference = pd.DataFrame({} if cell_types is None else {label: stored.reference_labels}, index=names)
     for level, parents in stored.levels.items() if cell_types is not None else ():
         reference[derived_name(key, level)] = parents[cell_types].to_numpy()
     sides = {record["source"]: reference, record["target"]: stored.query.obs}

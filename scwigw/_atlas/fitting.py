@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._cells import AXES, Scaling, find_states
-from .._embed import Embedded, Modality, Recipe
+from .._embed import Embedded, Embedder, GivenEmbedding, Modality, Recipe
 from .._genome import features_of
 from .._inputs import FEWEST_CELLS, Annotation, NoCountsError, reference_batches
 from .._messages import log
@@ -27,9 +27,16 @@ def fit_reference(
     *,
     with_genes: bool,
     batch_key: str | None,
+    embedded: Embedded | None = None,
 ) -> Reference:
-    """Make an atlas of labelled cells. With a `base`, they replace its cells, under its preprocessing."""
-    if base is None:
+    """Make an atlas of labelled cells. With a `base`, they replace its cells, under its preprocessing.
+
+    Cells that are `embedded` already are not embedded again, and that atlas can then embed no others.
+    """
+    embedder: Embedder
+    if embedded is not None:
+        embedder = GivenEmbedding(modality.use_rep or "")
+    elif base is None:
         n_types = len(annotation.labels.categories) if annotation else 0
         embedder, embedded = modality.fit(recipe, n_types)
     else:

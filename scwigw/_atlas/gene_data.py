@@ -5,7 +5,18 @@ from functools import partial
 import numpy as np
 
 from .._embed import enough_cells
-from .._evidence import CellScores, GeneData, GeneSample, Peaks, Profiles, gene_activity, score_cells
+from .._evidence import (
+    CellScores,
+    GeneData,
+    GeneSample,
+    Peaks,
+    Profiles,
+    cluster_expression,
+    expression_loadings,
+    fullness,
+    gene_activity,
+    score_cells,
+)
 from .._genome import Activity
 from .._inputs import rows_to_read
 from .._numerics import Panels, in_parallel, sample_of_each
@@ -22,13 +33,21 @@ def read_sample(activity: Activity, rows: np.ndarray, groups: np.ndarray, n_grou
         raise ValueError("No query cell has counts in any linked gene; check `genes`, or pass prior=None.")
     peaks = Peaks.of(*activity.links, totals)
     sizes = np.bincount(groups, minlength=n_groups).astype(np.float32)
-    return GeneSample(counts, places, peaks, gene_activity(counts, peaks, groups[places], n_groups), sizes)
+    if not activity.is_expression:
+        return GeneSample(counts, places, peaks, gene_activity(counts, peaks, groups[places], n_groups), sizes)
+    expression = cluster_expression(counts, peaks.links, groups[places], n_groups)
+    # Squared, since RNA fits several times as well as ATAC does.
+    weight = float(fullness(np.concatenate([np.diff(block.indptr) for block in counts.blocks])).mean()) ** 2
+    return GeneSample(counts, places, peaks, expression, sizes, weight)
 
 
 def score_query(activity: Activity, held: GeneSample, cells: LabelledCells, query: EmbeddedQuery) -> GeneData:
     """The cells outside the `held` sample are read and scored a block at a time."""
     rows, sample, counts = np.flatnonzero(query.usable), query.cells.sample[held.places], held.counts
-    profiles = Profiles.fit(cells.expression, held.peaks)
+    if activity.is_expression:
+        profiles = Profiles(expression_loadings(cells.expression, held.peaks.links), places=np.empty(0))
+    else:
+        profiles = Profiles.fit(cells.expression, held.peaks)
     score = partial(score_cells, Panels.of(profiles.loadings))
     parts, others = list(in_parallel(score, counts.blocks)), np.delete(np.arange(len(rows)), sample)
     order = np.empty(len(rows), int)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._evidence import GeneActivity, score_clusters
+from .._evidence import GeneSample, score_clusters
 from .profiles import of_states
 from .reference import Reference
 
@@ -40,17 +40,21 @@ def of_organ(reference: Reference, organ: str) -> Reference:
     return replace(cut, anatomy=own, credit=reference.credit)
 
 
-def find_organ(reference: Reference, activity: GeneActivity, sizes: np.ndarray) -> FoundOrgan:
-    """The organ whose own cell types gain most. `sizes` are the clusters' numbers of cells.
+def find_organ(reference: Reference, assays: list[GeneSample]) -> FoundOrgan:
+    """The organ whose own cell types gain most, over the clusters of all `assays`.
 
     One epithelium resembles another. So an organ must beat the mean epithelium, which a foreign one seldom does.
     """
     anatomy, cells = reference.anatomy, reference.cells
     assert anatomy is not None
-    fits = score_clusters(activity, sizes, cells.expression, cells.cell_types).fits
+    fits = np.vstack(
+        [score_clusters(each.activity, each.sizes, cells.expression, cells.cell_types).fits for each in assays]
+    )
     in_organ = anatomy.in_organ[cells.cell_types]
     shared = np.where(in_organ.all(axis=1), fits, -np.inf)
-    gains = pd.Series([(fits[:, kept].max(axis=1) - shared.max(axis=1)).mean() for kept in in_organ.T], anatomy.organs)
+    weights = np.concatenate([np.full(len(each.sizes), each.weight) for each in assays])
+    by_cluster = [fits[:, kept].max(axis=1) - shared.max(axis=1) for kept in in_organ.T]
+    gains = pd.Series(np.average(by_cluster, axis=1, weights=weights), anatomy.organs)
     name = gains.idxmax()
     if not (by_own_types := bool(gains[name] > _LEAD * gains[OTHER_ORGAN] + _LEAST_GAIN)):
         lineages = reference.levels.iloc[cells.cell_types[shared.argmax(axis=1)], 0]

@@ -8,5 +8,5 @@ from .clusters import Clusters, cluster_cells
 from .doublets import DOUBLET
 from .groups import find_groups
 from .scaling import AXES, PAPER_AXES, Scaling, axis_count, sphere_power
-from .screening import Screening, screen_barcodes
+from .screening import Screening, batch_rows, screen_barcodes
 from .states import denoised, find_states, log_expression, mean_expression

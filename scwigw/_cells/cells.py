@@ -48,6 +48,11 @@ class ReferenceCells:
     def state_means(self) -> np.ndarray:
         return group_means(self.scaled, np.ones(len(self.states)), self.states)
 
+    @cached_property
+    def prototypes(self) -> np.ndarray:
+        """The mean of each cell type."""
+        return group_means(self.scaled, np.ones(len(self.cell_types)), self.cell_types)
+
     def by_type(self, state_probabilities: np.ndarray) -> np.ndarray:
         return state_probabilities @ one_hot(self.state_types, self.n_types)
 

@@ -39,7 +39,7 @@ def screen_barcodes(query: QueryCells, depth: np.ndarray, seed: int) -> Screenin
     batches = np.zeros(len(points), int) if query.batches is None else query.batches
     doublet, empty = np.zeros((2, len(points)), np.float32)
     # Cells meet only in their own sample's droplets.
-    for rows in _batch_rows(batches):
+    for rows in batch_rows(batches):
         # Weighted by the depth itself, the mean is that of the cells, however many empty droplets there are.
         empty[rows] = np.maximum(1 - depth[rows] / (_NEARLY_EMPTY * np.average(depth[rows], weights=depth[rows])), 0)
         if query.scale is not None:
@@ -51,7 +51,7 @@ def screen_barcodes(query: QueryCells, depth: np.ndarray, seed: int) -> Screenin
     return Screening(doublet, np.maximum(ambient, empty))
 
 
-def _batch_rows(batches: np.ndarray) -> list[np.ndarray]:
+def batch_rows(batches: np.ndarray) -> list[np.ndarray]:
     """The rows of each batch. Those too small to be judged alone are pooled, if need be with a larger one."""
     sizes = np.bincount(batches)
     small = sizes < _SMALL_BATCH

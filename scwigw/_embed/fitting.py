@@ -18,6 +18,7 @@ from .variable_genes import variable_genes
 
 _VARIABLE_GENES = 2000
 _FEWEST_FEATURES = 10
+_PROBED_CELLS = 1000
 # Deep cells say more each, so past this many counts half as many cells are enough.
 _FITTED_COUNTS = 60_000_000
 LARGEST_Z = 10
@@ -118,6 +119,13 @@ def _unfitted(
         np.zeros(1, np.float32),
         len(counts.var),
     )
+
+
+def require_counts(counts: Counts) -> None:
+    tally = np.sum(
+        counts.map(_tally, f"Reading {counts.name}", bounded_sample(counts.n_cells, _PROBED_CELLS, 0)), axis=0
+    )
+    _require_size(counts, int(tally[0, -1]), int(np.count_nonzero(tally[0, :-1])), "are detected")
 
 
 def _require_size(counts: Counts, cells: int, features: int, rule: str) -> None:

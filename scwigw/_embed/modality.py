@@ -14,6 +14,7 @@ from scipy import sparse
 from .._genome import FeatureKind, holds_regions, tidy_features
 from .._inputs import Counts, canonical, find_counts, read_embedding
 from .._messages import listed, log
+from .fitting import require_counts
 from .given import GivenEmbedding, interpret
 from .projection import Embedded, Projection
 from .recipe import Recipe
@@ -40,6 +41,10 @@ class Modality:
         role = canonical(self.name)
         return role == "atac" or (role != "rna" and holds_regions(self.adata.var))
 
+    @property
+    def is_rna(self) -> bool:
+        return canonical(self.name) == "rna"
+
     @cached_property
     def _found(self) -> tuple[Counts, FeatureKind, bool]:
         counts = find_counts(self.adata, self.name, self.layer, maybe_log=not self.is_atac)
@@ -65,6 +70,12 @@ class Modality:
     def check(self) -> None:
         """Raise now what would otherwise stop the embedding later."""
         _ = self.counts if self.use_rep is None else read_embedding(self.adata, self.name, self.use_rep)
+
+    def check_size(self) -> None:
+        """As :meth:`check`, and that a sample of the cells has counts enough to be embedded."""
+        self.check()
+        if self.use_rep is None:
+            require_counts(self.counts)
 
     def fit(self, recipe: Recipe, n_types: int, guests: sparse.csr_matrix | None = None) -> tuple[Embedder, Embedded]:
         embedder: Embedder

@@ -11,12 +11,18 @@ from .genes import (
     GeneSample,
     Peaks,
     Profiles,
+    cluster_expression,
+    expression_loadings,
+    expression_novelty,
+    fullness,
     gene_activity,
+    label_by_expression,
     measure,
     novelty,
     score_cells,
     score_clusters,
     state_shares,
 )
+from .multiome import AssayEvidence, agree_beyond_chance, joint_novelty, joint_probabilities
 from .pairs import Pairs
 from .weighing import weigh_evidence

@@ -7,6 +7,7 @@ from .activity import (
     Activity,
     from_annotations,
     from_coordinates,
+    from_expression,
     from_matrix,
     located_peaks,
     peaks_fit_genes,
@@ -24,7 +25,15 @@ from .coordinates import (
 from .features import are_telling, describe, display_names, features_of, gene_keys, match_features, same_genes
 from .finding import UnknownGenomeError, find_genome, possible_builds
 from .gencode import BUILDS, build_in, fetch_gencode, genome_build, release_of
-from .kinds import FeatureKind, cannot_be_genes, feature_kind, holds_both_modalities, holds_regions, modality_masks
+from .kinds import (
+    FeatureKind,
+    cannot_be_genes,
+    feature_kind,
+    holds_both_modalities,
+    holds_expression,
+    holds_regions,
+    modality_masks,
+)
 from .links import with_promoters
-from .merging import joined_features, overlap_groups
+from .merging import joined_features, joined_genes, overlap_groups
 from .tidying import tidy_features

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
 
@@ -38,6 +38,8 @@ class Activity:
     #: The gene coordinates that were given, and which of them are of genes that the reference lacks.
     regions: pd.DataFrame | None = None
     is_other: np.ndarray | None = None
+    #: Whether the features are RNA, and not accessibility.
+    is_expression: bool = False
 
     @property
     def n_genes(self) -> int:
@@ -117,6 +119,10 @@ def _own_genes(counts: Counts, genes: pd.DataFrame) -> Activity:
     return Activity(
         "the query's own gene features", counts, Links.plain(same_genes(features_of(counts), genes)), peaks=False
     )
+
+
+def from_expression(counts: Counts, genes: pd.DataFrame) -> Activity:
+    return replace(_own_genes(counts, genes), origin="the RNA", is_expression=True)
 
 
 def from_matrix(matrix: AnnData, genes: pd.DataFrame, cells: pd.Index) -> Activity:

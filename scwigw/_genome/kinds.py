@@ -7,7 +7,8 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._inputs import canonical, column_named
+from .._inputs import NoCountsError, canonical, column_named, find_counts
+from .._numerics import bounded_sample
 from .coordinates import located, parse_intervals
 from .features import describe
 
@@ -17,6 +18,9 @@ REGIONS = ("peaks", "tiles")
 _PROBED = 2000
 # Peaks are a few hundred bases wide, and the usual gene tens of thousands.
 _WIDEST_PEAK = 3000
+# A cell's top gene over its median one: 25 to 470 in real RNA, and 3 to 7 in gene activity.
+_TOP_GENE_OF_RNA = 10
+_PROBED_CELLS = 100
 _NUMBERED = r"(?i)(peak|bin|tile|f)?[-_]?\d+"
 _TYPE_COLUMNS = ("feature_types", "feature_type", "modality", "assay")
 
@@ -75,3 +79,21 @@ def kind_in_words(kind: FeatureKind, var: pd.DataFrame) -> str:
 
 def holds_both_modalities(data: AnnData | MuData) -> bool:
     return isinstance(data, AnnData) and len(modality_masks(data.var)) == 2
+
+
+def holds_expression(adata: AnnData, layer: str | None = None) -> bool:
+    """Whether a matrix of genes is RNA. Gene activity is far more even, or is a weighted sum and no count."""
+    if feature_kind(adata.var) != "genes" or holds_both_modalities(adata):
+        return False
+    try:
+        counts = find_counts(adata, "the query", layer)
+    except NoCountsError:
+        return False
+    blocks = counts.read(bounded_sample(counts.n_cells, _PROBED_CELLS, 0))
+    cells = [np.quantile(row.data, [0, 0.5, 1]) for block in blocks for row in block if row.nnz]
+    if not cells:
+        return False
+    least, median, top = np.transpose(cells)
+    # Most genes have one molecule or two, which still shows after a normalisation.
+    are_counts = counts.raw or np.median(median / least) < 4
+    return bool(are_counts and np.median(top / median) >= _TOP_GENE_OF_RNA)

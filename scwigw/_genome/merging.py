@@ -73,6 +73,13 @@ def joined_features(
     return _joined(chain([first], rest))
 
 
+def joined_genes(tables: list[pd.DataFrame]) -> tuple[pd.DataFrame, Iterator[sparse.csr_matrix] | None]:
+    """As :func:`joined_features`. Genes that all samples share keep their ids and intervals."""
+    if all(table.index.equals(tables[0].index) for table in tables):
+        return tables[0].copy(), None
+    return _joined(table[[]] for table in tables)
+
+
 def _joined(tables: Iterable[pd.DataFrame]) -> tuple[pd.DataFrame, Iterator[sparse.csr_matrix]]:
     parts: list[pd.DataFrame] = []
     groups: list[np.ndarray] = []

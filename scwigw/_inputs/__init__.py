@@ -3,7 +3,7 @@
 Other packages may use what is imported here, and nothing else.
 """
 
-from .batches import joined_cells, read_batches, reference_batches
+from .batches import joined_assays, joined_cells, read_batches, reference_batches
 from .blocks import check_entries, rows_to_read
 from .copies import copied, is_on_disk
 from .counts import Counts, NoCountsError, find_counts
@@ -15,6 +15,7 @@ from .labels import (
     as_cell_types,
     as_labels,
     label_keys,
+    likely_label_columns,
     nested_labels,
     read_annotation,
 )

@@ -32,7 +32,14 @@ def reference_batches(adata: AnnData, key: str | None) -> np.ndarray | None:
     return None
 
 
-def joined_cells(tables: Mapping[str, pd.DataFrame], label: str) -> pd.DataFrame:
+def joined_assays(assays: Mapping[str, Mapping[str, pd.DataFrame]], label: str) -> dict[str, pd.DataFrame]:
+    """For each assay, its samples' cells. If samples share a barcode, all assays rename theirs, to stay paired."""
+    owners = {(sample, barcode) for tables in assays.values() for sample in tables for barcode in tables[sample].index}
+    shared = len(owners) > len({barcode for _, barcode in owners})
+    return {name: joined_cells(tables, label, rename=shared) for name, tables in assays.items()}
+
+
+def joined_cells(tables: Mapping[str, pd.DataFrame], label: str, *, rename: bool = False) -> pd.DataFrame:
     for name, table in tables.items():
         if not table.index.is_unique:
             raise ValueError(f"The sample {name!r} has duplicate barcodes; call .obs_names_make_unique() on it.")
@@ -44,4 +51,6 @@ def joined_cells(tables: Mapping[str, pd.DataFrame], label: str) -> pd.DataFrame
     obs["barcode"] = (
         obs["barcode"].astype(object).where(obs["barcode"].notna(), barcodes) if "barcode" in obs else barcodes
     )
-    return obs.set_axis(pd.Index(barcodes if obs.index.is_unique else barcodes + "_" + names, dtype=object))
+    return obs.set_axis(
+        pd.Index(barcodes if obs.index.is_unique and not rename else barcodes + "_" + names, dtype=object)
+    )

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from mudata import MuData
 
 from .._messages import listed
-from .modalities import FEWEST_CELLS
+from .modalities import FEWEST_CELLS, find_column
 
 DEFAULT_LABEL_KEY = "cell_type"
 MOST_TYPES = 500
+_LABEL_NAME = re.compile(r"cell.?(type|class|ident)|subclass|annot|label|^predicted.id$|majority_voting", re.IGNORECASE)
 _PLACEHOLDER = re.compile(
     r"unknown|n/?a|nan|none|null|un(annotated|label?led|assigned|classified)|not.(annotated|assigned)|[-?]",
     re.IGNORECASE,
@@ -46,6 +48,20 @@ def as_cell_types(column: pd.Series) -> pd.Categorical:
     """As :func:`as_labels`, and a placeholder such as CELLxGENE's "unknown" is missing too."""
     labels = as_labels(column)
     return labels.remove_categories([name for name in labels.categories if _PLACEHOLDER.fullmatch(name)])
+
+
+def likely_label_columns(data: AnnData | MuData, modality: str) -> list[str]:
+    """The modality's columns, its own or the global ones, whose names and values are like those of cell types."""
+    own = data if isinstance(data, AnnData) else data.mod[modality]
+    names = [str(name).removeprefix(f"{modality}:") for name in (*own.obs, *data.obs)]
+    ours = tuple(f"{key}_" for key, record in data.uns.items() if isinstance(record, Mapping) and "plan" in record)
+    likely = [name for name in dict.fromkeys(names) if _LABEL_NAME.search(name) and not name.startswith(ours)]
+    columns = {name: find_column(data, modality, name) for name in likely if ":" not in name}
+    return [
+        name
+        for name, column in columns.items()
+        if column is not None and not pd.api.types.is_float_dtype(column) and 1 < column.nunique() <= MOST_TYPES
+    ]
 
 
 def label_keys(label_key: str | Sequence[str] | None) -> list[str]:

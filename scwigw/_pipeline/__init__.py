@@ -5,6 +5,5 @@ Other packages may use what is imported here, and nothing else.
 
 from .arguments import Proportions, take_arguments
 from .genes import GeneSource
-from .inputs import lone_query
 from .steps import run
 from .suggestions import name_sets

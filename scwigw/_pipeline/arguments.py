@@ -1,6 +1,6 @@
 """The arguments of `align`, checked against the data before any work is done."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -17,6 +17,7 @@ from .._inputs import (
     check_choice,
     check_key,
     check_object,
+    find_column,
     read_batches,
     require_column,
 )
@@ -24,7 +25,7 @@ from .._messages import listed
 from .._numerics import refuse_dense
 from ..transport import FastSettings, PaperSettings
 from .genes import Genes, GeneSource, settle_genes
-from .inputs import Inputs, take_inputs
+from .inputs import Inputs, choose_reference
 
 Proportions = str | Mapping[str, float]
 
@@ -41,7 +42,9 @@ class Job:
     genes: Genes
     needs_genes: bool
     batch_key: str | None
+    #: The samples of the query's cells, and of the RNA that is labelled with it.
     batches: pd.Categorical | None
+    partner_batches: pd.Categorical | None
     proportions: Proportions
     min_confidence: float | None
     solver: FastSettings | PaperSettings | None
@@ -54,6 +57,7 @@ def take_arguments(
     *,
     mode: str | None,
     atlas: Atlas | None,
+    body: Callable[[], Reference],
     use_rep: PerModality,
     prior: str | None,
     genes: GeneSource,
@@ -75,21 +79,48 @@ def take_arguments(
     kind = PaperSettings if preset else FastSettings
     if solver is not None and not isinstance(solver, kind):
         raise TypeError(f"With this preset, `solver` must be a transport.{kind.__name__}; got {type(solver).__name__}.")
-    inputs = take_inputs(data, label_key, names, mode, reference, use_rep, layer)
+    inputs = choose_reference(
+        data,
+        label_key,
+        source=names[0],
+        target=names[1],
+        mode=mode,
+        atlas=reference,
+        body=body if prior and not preset else None,
+        use_rep=use_rep,
+        layer=layer,
+    )
     reference = inputs.atlas
-    if reference:
+    if reference and not (inputs.partner and inputs.reference):
         _require_cells(reference, inputs.mode, prior, proportions, preset)
     if preset:
         _check_for_the_paper(inputs, reference, prior, genes, proportions, batch_key)
         prior = None
     _check_against_reference(inputs, reference, prior, proportions)
-    batches = None if batch_key is None else read_batches(require_column(data, inputs.query.name, batch_key), batch_key)
+    batches = _read_samples(data, inputs, batch_key)
     if reference and reference.of_atac and prior != "genes":
         genes, prior = None, prior and "pairs"
-    needs_genes = prior == "genes" or genes is not None or (reference is not None and reference.needs_genes)
+    needs_genes = (
+        prior == "genes" or genes is not None or bool(reference and reference.needs_genes and not inputs.partner)
+    )
     loaded = settle_genes(genes, data, inputs, required=needs_genes, search=prior != "pairs") if prior else Genes()
-    options = batch_key, batches, proportions, min_confidence, solver
+    options = batch_key, *batches, proportions, min_confidence, solver
     return Job(data, inputs, recipe, prior, loaded, needs_genes, *options)
+
+
+def _read_samples(
+    data: AnnData | MuData, inputs: Inputs, key: str | None
+) -> tuple[pd.Categorical | None, pd.Categorical | None]:
+    """Of the query, and of its RNA. RNA without the column has its ATAC's samples, and its other cells are one more."""
+    if key is None:
+        return None, None
+    column = require_column(data, inputs.query.name, key)
+    batches = read_batches(column, key)
+    if inputs.partner is None:
+        return batches, None
+    own = find_column(data, inputs.partner.name, key)
+    own = (column.reindex(inputs.partner.adata.obs_names) if own is None else own).astype(object)
+    return batches, read_batches(own.where(own.notna(), ""), key)
 
 
 def _checked_atlas(data: AnnData | MuData, atlas: Atlas | None, copy: bool) -> Reference | None:
@@ -148,6 +179,8 @@ def _reference_names(inputs: Inputs, atlas: Reference | None) -> tuple[Any, Any]
     """The reference's barcodes and cell types, whether the object or the atlas holds them."""
     if inputs.reference:
         cell_types = None if inputs.annotation is None else inputs.annotation.labels.categories
+        if inputs.partner and atlas:
+            cell_types = atlas.cells.type_names
         return inputs.reference.adata.obs_names, cell_types
     assert atlas is not None
     return atlas.cells.names, atlas.cells.type_names
@@ -169,7 +202,7 @@ def _check_against_reference(
         )
     if cell_types is None and proportions not in ("auto", "source"):
         raise ValueError("`proportions` are those of cell types; pass `label_key`, or leave them out.")
-    if atlas and atlas.has_many_organs and proportions != "auto":
+    if atlas and atlas.has_many_organs and proportions not in ("auto", "source"):
         raise ValueError("`proportions` need one organ's cell types; pass atlas=datasets.atlas('body', organ=...).")
     if cell_types is not None and isinstance(proportions, Mapping):
         if unknown := [name for name in proportions if str(name) not in list(cell_types)]:

@@ -8,19 +8,13 @@ from anndata import AnnData
 
 from .._atlas import (
     EmbeddedQuery,
-    FoundOrgan,
     LabelledCells,
     Reference,
     atlas_pairs,
     declared_pairs,
-    find_organ,
-    of_organ,
-    read_sample,
-    score_query,
 )
-from .._cells import Clusters
-from .._evidence import GeneData, Pairs
-from .._genome import Activity, from_annotations, from_coordinates, from_matrix, holds_regions
+from .._evidence import Pairs
+from .._genome import Activity, from_annotations, from_coordinates, from_expression, from_matrix, holds_regions
 from .._inputs import FEWEST_GENES, NoCountsError
 from .._messages import listed, log
 from .inputs import Inputs
@@ -45,7 +39,9 @@ def find_activity(
     try:
         if cells.genes.empty:
             raise NoCountsError("Genes as evidence need the reference's RNA counts, and it has none; add them to .X.")
-        if isinstance(genes, AnnData):
+        if query.is_rna:
+            activity = from_expression(query.counts, cells.genes)
+        elif isinstance(genes, AnnData):
             activity = from_matrix(genes, cells.genes, query.adata.obs_names)
         elif genes is None:
             activity = from_annotations(query.counts, query.kind, cells.genes, query.adata, inputs.gene_var)
@@ -61,6 +57,10 @@ def find_activity(
     if required:
         if (n_features := len(activity.counts.var)) < 5 * FEWEST_GENES:
             remedy = f"The query has only {n_features} features; give the counts or fragments of the whole genome."
+        elif query.is_rna:
+            remedy = (
+                f"Check its species, and that it names genes as the reference does ({listed(cells.genes['name'][:3])})."
+            )
         elif genes is None:
             remedy = "Pass a BED or GTF file as `genes`, or a genome build such as 'hg38'."
         else:
@@ -83,20 +83,6 @@ def find_pairs(reference: Reference, names: pd.Index, query: EmbeddedQuery, prio
     return declared_pairs(reference.cells, names, query.cells.embedding) if not pairs and prior == "pairs" else pairs
 
 
-def read_genes_of(
-    reference: Reference, activity: Activity, query: EmbeddedQuery, clusters: Clusters
-) -> tuple[Reference, FoundOrgan | None, GeneData]:
-    """An atlas of many organs is first cut to the one that the clusters fit."""
-    sample, organ = query.cells.sample, None
-    held = read_sample(
-        activity, np.flatnonzero(query.usable)[sample], clusters.groups[sample], clusters.membership.shape[1]
-    )
-    if reference.has_many_organs:
-        organ = find_organ(reference, held.activity, held.sizes)
-        reference = of_organ(reference, organ.name)
-    return reference, organ, score_query(activity, held, reference.cells, query)
-
-
 def account_of(
     activity: Activity | None, pairs: Pairs | None, names: pd.Index, *, of_atac: bool = False
 ) -> dict[str, Any]:
@@ -105,10 +91,11 @@ def account_of(
     if pairs is not None:
         kind = "labelled ATAC" if of_atac else "paired"
         found["pairs"] = f"{len(pairs.query):,} {kind} cells" + (" of the atlas" if pairs.rows is None else "")
-    if activity is not None:
+    if activity is not None and activity.is_expression:
+        found["expression"] = f"the RNA of {activity.n_genes:,} genes"
+    elif activity is not None:
         found["genes"] = f"{activity.n_genes:,} genes, linked through {activity.origin}"
     summary = " and ".join(found.values()) or "none, geometry alone"
-    log.info(f"Evidence: {summary}.")
     return {
         "used": np.array(list(found), dtype=object),
         "summary": summary,

@@ -34,6 +34,8 @@ def settle_genes(
     genes: GeneSource, data: AnnData | MuData, inputs: Inputs, *, required: bool, search: bool = True
 ) -> Genes:
     """What was given; or else, if it may `search`, the genes of the genome that the peaks fit."""
+    if inputs.query.is_rna:
+        return Genes()
     given = _given(genes, data, inputs.query)
     lacking = search and given.table is None and _lacks_coordinates(inputs)
     return _found(inputs.query, required=required) if lacking else given

@@ -1,5 +1,7 @@
 """Turning the arrays of an alignment into what is stored."""
 
+from __future__ import annotations
+
 import platform
 from dataclasses import asdict
 from importlib.metadata import version
@@ -11,14 +13,13 @@ from anndata import AnnData
 from mudata import MuData
 
 from .._atlas import FoundOrgan, Reference
-from .._cells import Screening
 from .._coupling import Calls, Coupling
 from .._embed import GivenEmbedding
 from .._evidence import NOVEL, Evidence
 from .._genome import release_of
 from .._messages import log
 from .._review import name_cells, organ_in_words, spread
-from .._store import Alignment, known_labels, label_scores, pair_scores
+from .._store import Alignment, CellResults, Labels, known_labels, label_scores, pair_scores
 from .arguments import Job, Proportions
 from .genes import Genes
 
@@ -38,17 +39,46 @@ class Labelled(NamedTuple):
     doubts: list[str]
     #: The evidence and the diagnostics, for the record.
     record: dict[str, Any]
-    screening: Screening | None = None
+    #: Of all query cells; None under the paper's recipe.
+    groups: np.ndarray | None = None
+    doublet: np.ndarray | None = None
     own_embedding: np.ndarray | None = None
+    #: Of a multiome, whose labels are not those of the `calls` alone.
+    labels: Labels | None = None
+    partner: Partner | None = None
+    coupled_to: OwnReference | None = None
+
+
+class Partner(NamedTuple):
+    """All barcodes of the RNA that was labelled together with the query."""
+
+    labels: Labels
+    groups: np.ndarray
+    doublet: np.ndarray
+    cell_types: np.ndarray
+    #: Its coupling to the atlas, and its own embedding.
+    labelled: Labelled
+
+
+class OwnReference(NamedTuple):
+    """That RNA, if the query is coupled to it and not to the atlas; and the atlas's type of each of its cells."""
+
+    reference: Reference
+    cell_types: np.ndarray
 
 
 def build_result(job: Job, labelled: Labelled) -> Alignment:
-    inputs, reference, usable, coupling = job.inputs, labelled.reference, labelled.usable, labelled.coupling
-    calls, screening, own_embedding = labelled.calls, labelled.screening, labelled.own_embedding
-    cells, names, in_object = reference.cells, inputs.query.adata.obs_names.to_numpy(object), inputs.own_modality
+    inputs = job.inputs
+    reference = labelled.reference
+    usable = labelled.usable
+    coupling = labelled.coupling
+    source, source_types = labelled.coupled_to or (reference, reference.cells.cell_types)
+    cells = source.cells
+    names = inputs.query.adata.obs_names.to_numpy(object)
+    in_object = inputs.own_modality
     reference_embedding = coupling.reference_map(cells.embedding).astype(np.float32)
     record: dict[str, Any] = labelled.record | {
-        "settings": _settings(job, reference),
+        "settings": _settings(job, source),
         "warnings": np.array(labelled.advice + labelled.doubts, dtype=object),
         "version": version("scwigw"),
         "versions": {"Python": platform.python_version()} | {name: version(name) for name in _LIBRARIES},
@@ -65,26 +95,45 @@ def build_result(job: Job, labelled: Labelled) -> Alignment:
         "history": dict(coupling.history),
     }
     labels = None
-    if len(cells.type_names):
-        labels = name_cells(calls, reference, usable, job.min_confidence)
-        record["label_key"], record["classes"] = reference.label_key, cells.type_names[cells.order]
-        record["source_classes"] = np.argsort(cells.order)[cells.cell_types[cells.used]]
-        record["proportions"] = _proportions(coupling, calls, reference)
+    order = reference.cells.order
+    if len(order):
+        labels = labelled.labels or name_cells(labelled.calls, reference, usable, job.min_confidence)
+        record["label_key"] = reference.label_key
+        record["classes"] = reference.cells.type_names[order]
+        record["source_classes"] = np.argsort(order)[source_types[cells.used]]
+        record["proportions"] = _proportions(labelled.calls, reference)
     record |= reference.kept_in_results()
+    if labelled.coupled_to:
+        del record["profiles"]
+    if "partner" in record:
+        record["partner"] = record["partner"] | {"is_source": labelled.coupled_to is not None}
     if reference.levels.shape[1] > 1:
-        levels = reference.levels.iloc[cells.order]
+        levels = reference.levels.iloc[order]
         record["levels"] = {"keys": levels.columns.to_numpy(object), "names": levels.to_numpy(object)}
+
+    query = CellResults(
+        labels,
+        None if labelled.groups is None else _named_groups(labelled.groups),
+        labelled.doublet,
+        spread(coupling.query_embedding, usable, 0),
+        labelled.own_embedding,
+    )
     return Alignment(
         record,
         coupling.plan,
-        labels,
-        groups=None if screening is None else _named_groups(spread(record["target_groups"], usable, -1)),
-        doublet=None if screening is None else spread(screening.doublet, usable, 0),
-        query_embedding=spread(coupling.query_embedding, usable, 0),
-        own_embedding=None if own_embedding is None else spread(own_embedding, usable, 0),
+        query,
+        partner=_partner_results(labelled.partner, reference_embedding if in_object else None),
         reference_embedding=reference_embedding if in_object else None,
         top=coupling.plan.top_k(_TOP_K) if in_object and inputs.mode == "cell" else None,
     )
+
+
+def _partner_results(partner: Partner | None, as_source: np.ndarray | None) -> CellResults | None:
+    if partner is None:
+        return None
+    own = partner.labelled
+    embedding = spread(own.coupling.query_embedding, own.usable, 0) if as_source is None else as_source
+    return CellResults(partner.labels, _named_groups(partner.groups), partner.doublet, embedding, own.own_embedding)
 
 
 def _named_groups(codes: np.ndarray) -> pd.Categorical:
@@ -92,12 +141,12 @@ def _named_groups(codes: np.ndarray) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, pd.Index(map(str, range(codes.max() + 1)), dtype=object))
 
 
-def _proportions(coupling: Coupling, calls: Calls, reference: Reference) -> pd.DataFrame:
+def _proportions(calls: Calls, reference: Reference) -> pd.DataFrame:
     cells = reference.cells
     called = np.bincount(calls.cell_types, minlength=len(cells.order))
     table = {
         "source": reference.sizes / reference.sizes.sum(),
-        "coupling": coupling.probabilities.mean(axis=0),
+        "coupling": calls.masses.mean(axis=0),
         "labelled": called / called.sum(),
     }
     return pd.DataFrame(table, index=pd.Index(cells.type_names, dtype=object)).iloc[cells.order]
@@ -164,9 +213,9 @@ def automatic_scores(data: AnnData | MuData, result: Alignment) -> dict[str, Any
     """The `metrics` field of a fresh result, if the object holds a truth."""
     record, scores = result.record, {}
     query = data if isinstance(data, AnnData) else data.mod[record["target"]]
-    if result.labels is not None and (truth := known_labels(data, record, None)) is not None:
-        scores = label_scores(truth, pd.Series(result.labels.names, index=query.obs_names), record)
-    if result.reference_embedding is not None:
-        embeddings = result.reference_embedding, result.query_embedding
+    if result.query.labels is not None and (truth := known_labels(data, record, None)) is not None:
+        scores = label_scores(truth, pd.Series(result.query.labels.names, index=query.obs_names), record)
+    if result.reference_embedding is not None and result.query.embedding is not None:
+        embeddings = result.reference_embedding, result.query.embedding
         scores |= pair_scores(data.mod[record["source"]].obs_names, query.obs_names, embeddings, result.plan, record)
     return {"metrics": scores} if scores else {}

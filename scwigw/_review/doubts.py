@@ -44,6 +44,8 @@ def doubts_in_words(
     screening: Screening,
     groups: np.ndarray,
     samples: pd.Categorical | None,
+    *,
+    with_rna: bool,
 ) -> list[str]:
     """Each reason to distrust the labels that changes what the user should do next, with its remedy."""
     names, fits = reference.cells.type_names, evidence.cluster_fits
@@ -56,7 +58,7 @@ def doubts_in_words(
     )
     shallow = fits is not None and query.cells.scale is not None and query.depth.sum() < _FEW_COUNTS
     messages = _on_evidence(evidence, names)
-    if shallow and (len(cells) < _FEW_CELLS or cells["novel"].mean() > 0.25):
+    if shallow and not with_rna and (len(cells) < _FEW_CELLS or cells["novel"].mean() > 0.25):
         messages.append(
             f"The query's {len(cells):,} cells have only {query.depth.sum():,} open peaks in all, which may be too few "
             "to name them by their genes. Align them together with more cells, such as their whole sample."
@@ -67,7 +69,7 @@ def doubts_in_words(
         failed = _failed_samples(cells, samples)
         messages = [_on_failed_samples(failed)] if len(failed) else []
         cells = cells[~samples.isin(failed.index)]
-    messages += _on_cells(cells)
+    messages += _on_cells(cells, with_rna=with_rna)
     if fits is not None:
         known = np.bincount(groups, evidence.novelty <= NOVEL, len(fits)) / len(groups)
         messages += _on_thin_types(fits, known, reference)
@@ -118,13 +120,13 @@ def _on_failed_samples(failed: pd.DataFrame) -> str:
     )
 
 
-def _on_cells(cells: pd.DataFrame) -> list[str]:
+def _on_cells(cells: pd.DataFrame, *, with_rna: bool = False) -> list[str]:
     """Why cells are doubted, if many are."""
     (doubted, novel, ambient), n_novel, messages = cells.mean(), cells["novel"].sum(), []
     if ambient >= _MANY:
         messages.append(
-            f"{ambient:.0%} of the barcodes look like ambient DNA and not like cells, and got a low confidence. Filter "
-            "the barcodes more strictly, or leave out those with a low confidence."
+            f"{ambient:.0%} of the barcodes look like ambient {'RNA' if with_rna else 'DNA'} and not like cells, and "
+            "got a low confidence. Filter the barcodes more strictly, or leave out those with a low confidence."
         )
     if novel > 0.5:
         messages.append(
@@ -165,6 +167,40 @@ def _on_thin_types(fits: np.ndarray, fractions: np.ndarray, reference: Reference
     return [
         f"The reference has too few cells ({_THIN} at most) of {listed(names[thin])} to tell such cells "
         "from their relatives. Add cells, or merge the related types."
+    ]
+
+
+def doubt_on_no_labels(cause: str) -> str:
+    return (
+        f"The cells were coupled, but have no labels: none were given, and {cause}. Name the RNA's column of cell "
+        "types as `label_key`, make one with pp.annotate, or pass an `atlas`."
+    )
+
+
+def doubt_on_mismatch(mismatched: np.ndarray, samples: pd.Categorical | None) -> str:
+    """`mismatched` and `samples` are of the RNA's barcodes."""
+    where = "" if samples is None else f" of {listed(samples[mismatched].unique())}"
+    return (
+        f"The RNA and the ATAC{where} share their barcodes, but agree no better than shuffled cells, so each keeps "
+        "labels of its own. Check that both are of one library, and that neither is nearly empty."
+    )
+
+
+def doubt_on_unnamed(modality: str) -> str:
+    return (
+        f"The cells of {modality!r} are 'Unknown': they are not those of the other assay, and could not be linked to "
+        "the atlas's genes. Give their counts, and for peaks the genome build as `genes`."
+    )
+
+
+def doubt_on_coupling(evidence: Evidence) -> list[str]:
+    """Of the ATAC to its own RNA, which has no part in the labels."""
+    is_ambiguous = evidence.ambiguity is not None and evidence.ambiguity.disagreement > _MUCH_DISAGREEMENT
+    if not (is_ambiguous or evidence.feeble):
+        return []
+    return [
+        "The coupling of the ATAC to the RNA has little evidence, so the joint embedding may match the wrong cells. "
+        'The labels do not depend on it. If equal barcodes are the same cell, prior="pairs" would settle it.'
     ]
 
 

@@ -58,7 +58,10 @@ def type_markers(
         "n_cells": n_cells,
     }
     markers = {name: table[cells.order] for name, table in tables.items()}
-    return {"markers": markers | {"genes": names[genes], "cell_types": cells.type_names[owners]}}
+    return {
+        "markers": markers
+        | {"genes": names[genes], "cell_types": cells.type_names[owners], "of_rna": activity.is_expression}
+    }
 
 
 def group_markers(cells: LabelledCells, activity: Activity, values: SparseRows, groups: np.ndarray) -> pd.DataFrame:

@@ -12,7 +12,7 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._inputs import check_object, require_column
+from .._inputs import check_object, find_column, require_column
 from .._messages import listed
 from ..transport import Plan
 from .result import PLAN_KINDS, RECORD_VERSION, put
@@ -87,8 +87,35 @@ class StoredRecord:
     def query(self) -> AnnData:
         return self._all_rows if self._is_query.all() else self._all_rows[self._is_query]
 
+    @cached_property
+    def partner(self) -> Self | None:
+        """The same result, seen from the RNA that was labelled together with the query, while the object has it."""
+        own = self.record.get("partner", {})
+        if own.get("name") not in getattr(self.data, "mod", ()) or not self.data.mod[own["name"]].n_obs:
+            return None
+        names = self.data.mod[own["name"]].obs_names
+        record = {name: part for name, part in self.record.items() if name not in ("partner", "first_columns")}
+        record |= {"target": own["name"], "target_names": names, "target_left_out": names[:0]}
+        record |= {"first_columns": own["first_columns"]} if "first_columns" in own else {}
+        return type(self)(self.data, self.key, record)
+
+    @cached_property
+    def partner_rows(self) -> np.ndarray:
+        """For each cell of the `partner`, its row in the query; -1 if the query does not have that cell."""
+        assert self.partner is not None
+        names = self.partner.query.obs_names
+        return np.where(names.isin(self.record["partner"]["same_cells"]), self.query.obs_names.get_indexer(names), -1)
+
+    @property
+    def couples_types(self) -> bool:
+        """Whether the labels were read off the coupling, and so say which reference cells a cell is coupled to."""
+        return "classes" in self.record and not self.record.get("partner", {}).get("is_source")
+
     def column(self, name: str) -> pd.Series:
-        """Of the query's cells, from their own `.obs` or the global one."""
+        """Of the query's cells, from their own `.obs`, the global one, or that of their RNA."""
+        partner = self.partner
+        if partner and find_column(self.data, self.record["target"], name) is None and name in partner.query.obs:
+            return partner.query.obs[name][self.partner_rows >= 0].reindex(self.query.obs_names)
         return require_column(self.data, self.record["target"], name)[self._is_query]
 
     @property
@@ -126,6 +153,8 @@ class StoredRecord:
     def coupled_reference(self, reference: AnnData | None = None) -> tuple[AnnData, np.ndarray]:
         """The reference, or `reference` in its place, and where the plan's rows are in it."""
         reference = self.reference if reference is None else reference
+        if reference is None and self.record.get("partner", {}).get("is_source"):
+            reference = self.query  # one AnnData holds both assays
         if reference is None and self.of_profiles:
             raise ValueError(
                 "The reference had only each cell type's mean expression, and no cells to carry anything from. Align "

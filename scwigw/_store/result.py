@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ..transport import BlockPlan, FactoredPlan, GroupedPlan, MatrixPlan, Plan
 
-RECORD_VERSION = 4
+RECORD_VERSION = 5
 UNKNOWN = "Unknown"
 #: An object, its slot, a name in that, and the value.
 Entry = tuple[Any, str, str, Any]
@@ -36,6 +36,24 @@ class Labels:
     #: With levels: the call and the confidence at each, and any ontology ids, by the end of their column's name.
     levels: Mapping[str, Any]
 
+    def of(self, rows: np.ndarray) -> "Labels":
+        novelty = None if self.novelty is None else self.novelty[rows]
+        levels = {name: column[rows] for name, column in self.levels.items()}
+        return Labels(self.names[rows], self.confidence[rows], self.probabilities[rows], novelty, self.colors, levels)
+
+
+@dataclass(frozen=True)
+class CellResults:
+    """What is written for each cell of a modality."""
+
+    labels: Labels | None
+    #: Its own clusters, and each cell's chance of being a doublet; None under the paper's recipe.
+    groups: pd.Categorical | None
+    doublet: np.ndarray | None
+    #: The cells in the joint embedding, and in their own.
+    embedding: np.ndarray | None
+    own_embedding: np.ndarray | None
+
 
 @dataclass(frozen=True)
 class Alignment:
@@ -44,13 +62,9 @@ class Alignment:
     #: Plain values and arrays for `.uns`.
     record: dict[str, Any]
     plan: Plan
-    labels: Labels | None
-    #: The query's own clusters, and each cell's chance of being a doublet; None under the paper's recipe.
-    groups: pd.Categorical | None
-    doublet: np.ndarray | None
-    #: The query in the joint embedding, and in its own.
-    query_embedding: np.ndarray
-    own_embedding: np.ndarray | None
+    query: CellResults
+    #: RNA that was labelled together with the query.
+    partner: CellResults | None
     #: None if the reference is not part of the object.
     reference_embedding: np.ndarray | None
     #: The strongest entries of the plan, in cell mode with both sides in the object.
@@ -76,38 +90,66 @@ def with_values(column: pd.Series, cells: np.ndarray, values: Any) -> pd.Series:
 
 def write_result(data: AnnData | MuData, key: str, result: Alignment) -> None:
     """Replace the result under `key`. If that is interrupted, what was there comes back."""
-    record, labels = result.record, result.labels
-    query = data if isinstance(data, AnnData) else data.mod[record["target"]]
-    entries: list[Entry] = []
-    before = data.uns.get(key)
-    # What was derived from the last result would contradict this one.
-    for slot, names in before.get("derived", {}).items() if isinstance(before, Mapping) else ():
-        entries += [(query, slot, name, None) for name in names]
-    entries += [
-        (query, "obs", f"{key}_label", None if labels is None else labels.names),
-        (query, "obs", f"{key}_confidence", None if labels is None else labels.confidence),
-        (query, "obs", f"{key}_novelty", None if labels is None else labels.novelty),
-        (query, "obs", f"{key}_group", result.groups),
-        (query, "obs", f"{key}_doublet", result.doublet),
-        (query, "obsm", f"{key}_proba", None if labels is None else labels.probabilities),
-        (query, "uns", f"{key}_label_colors", labels.colors if labels and len(labels.colors) else None),
-        (query, "obsm", f"X_{key}", result.query_embedding),
-        (query, "obsm", f"X_{key}_query", result.own_embedding),
-    ]
-    if result.reference_embedding is not None:
-        entries.append((data.mod[record["source"]], "obsm", f"X_{key}", result.reference_embedding))
-    extras = {derived_name(key, name): column for name, column in (labels.levels if labels else {}).items()}
-    entries += [(query, "obs", name, column) for name, column in extras.items()]
-    record = {**record, "derived": {"obs": np.array(list(extras), object), "obsm": np.array([], object)}}
+    record = result.record
+    sides = {record["target"]: result.query}
+    if result.partner and isinstance(data, MuData):
+        sides[record["partner"]["name"]] = result.partner
+    entries = _stale_entries(data, key, record["target"])
+    for name, cells in sides.items():
+        entries += in_modality(data, name, _cell_entries(key, cells))
+
+    labels = result.query.labels
+    extras = [derived_name(key, name) for name in (labels.levels if labels else ())]
+    record = {**record, "derived": {"obs": np.array(extras, object), "obsm": np.array([], object)}}
     if isinstance(data, MuData):
-        sides = [(owner, points) for owner, _, name, points in reversed(entries) if name == f"X_{key}"]
-        entries += global_columns(data, record["target"], entries) + _global_embedding(data, key, sides)
+        if result.reference_embedding is not None:
+            entries.append((data.mod[record["source"]], "obsm", f"X_{key}", result.reference_embedding))
+        embedded = [(owner, points) for owner, _, name, points in reversed(entries) if name == f"X_{key}"]
+        entries += _global_embedding(data, key, [side for side in embedded if side[1] is not None])
         entries.append((data, "obsp", key, None if result.top is None else _square(data, record, result.top)))
     entries.append((data, "uns", key, {"format_version": RECORD_VERSION, **record, "plan": _encoded(result.plan)}))
     put(entries)
 
 
-def global_columns(data: MuData, target: str, entries: list[Entry]) -> list[Entry]:
+def _cell_entries(key: str, cells: CellResults) -> list[tuple[str, str, Any]]:
+    """Slots, names and values."""
+    labels = cells.labels
+    return [
+        ("obs", f"{key}_label", labels and labels.names),
+        ("obs", f"{key}_confidence", labels and labels.confidence),
+        ("obs", f"{key}_novelty", labels and labels.novelty),
+        ("obs", f"{key}_group", cells.groups),
+        ("obs", f"{key}_doublet", cells.doublet),
+        ("obsm", f"{key}_proba", labels and labels.probabilities),
+        ("uns", f"{key}_label_colors", labels.colors if labels and len(labels.colors) else None),
+        ("obsm", f"X_{key}", cells.embedding),
+        ("obsm", f"X_{key}_query", cells.own_embedding),
+        *(("obs", derived_name(key, name), column) for name, column in (labels.levels if labels else {}).items()),
+    ]
+
+
+def _stale_entries(data: AnnData | MuData, key: str, target: str) -> list[Entry]:
+    """What was derived from the last result, and its labels of the RNA, would contradict the new one."""
+    before = data.uns.get(key)
+    if not isinstance(before, Mapping):
+        return []
+    derived = [(slot, name, None) for slot, names in before.get("derived", {}).items() for name in names]
+    entries = in_modality(data, target, derived)
+    partner = before.get("partner", {}).get("name")
+    if partner in getattr(data, "mod", ()):
+        entries += in_modality(data, partner, derived + _cell_entries(key, CellResults(None, None, None, None, None)))
+    return entries
+
+
+def in_modality(data: AnnData | MuData, name: str, values: list[tuple[str, str, Any]]) -> list[Entry]:
+    """Entries for these slots, names and values, with their copies in a MuData's own slots."""
+    if isinstance(data, AnnData):
+        return [(data, *value) for value in values]
+    entries: list[Entry] = [(data.mod[name], *value) for value in values]
+    return entries + _global_columns(data, name, entries)
+
+
+def _global_columns(data: MuData, target: str, entries: list[Entry]) -> list[Entry]:
     """Copies of the query's columns and colours for muon's plots, which look in the MuData's own slots."""
     copies: list[Entry] = []
     for _, slot, name, value in entries if data.obs_names.is_unique else ():

@@ -29,7 +29,7 @@ SCORE_NAMES = {
 
 def reference_only(record: Mapping[str, Any]) -> pd.Index:
     """The query's rows that have no counts, and are reference cells."""
-    empty = pd.Index(record["target_left_out"], dtype=object)
+    empty = pd.Index([] if "partner" in record else record["target_left_out"], dtype=object)
     return empty[empty.isin(record["source_names"])] if len(empty) else empty
 
 
@@ -46,6 +46,8 @@ def known_labels(data: AnnData | MuData, record: Mapping[str, Any], truth_key: s
     own = column is not None and (key in query.obs or column.notna().mean() >= PAIRED_SHARE)
     if own and as_labels(column).categories.isin(classes).any():
         return column
+    if "partner" in record:  # the RNA's labels are our own
+        return None
     rna = pd.Series(classes[record["source_classes"]], pd.Index(record["source_names"], dtype=object))
     # Unrelated cells share row numbers, and an atlas's pairs may be these very cells.
     if not len(_shared(rna.index, query.obs_names)) or query.obs_names.str.isdigit().all() or _atlas_pairs(record):

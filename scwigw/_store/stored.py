@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from mudata import MuData
 
 from .._evidence import NOVEL
 from .._inputs import FRAGMENTS, IN_PEAKS, as_labels, column_named, find_column
 from .._numerics import one_hot
 from .record import ALIGN_TOGETHER, StoredRecord
-from .result import UNKNOWN, derived_name, global_columns, put, with_values
+from .result import UNKNOWN, Entry, derived_name, in_modality, put, with_values
 from .scoring import known_labels, label_scores, pair_scores
 
 
@@ -60,20 +59,35 @@ class StoredResult(StoredRecord):
             table[name] = with_values(column, marked, first[name].to_numpy())
         return table
 
-    def replace_columns(self, columns: pd.DataFrame, colors: np.ndarray, fields: Mapping[str, Any]) -> None:
-        """Of the query and in the MuData's own slots, all or none. A field of the record that is None is removed."""
-        mark, derived = f"{self.key}_corrected", dict(self.record.get("derived", {}))
-        entries = [(self.query, "obs", name, column.array) for name, column in columns.items()]
-        entries += [(self.query, "uns", f"{self.key}_label_colors", colors)]
-        entries += [] if mark in columns else [(self.query, "obs", mark, None)]
+    def replace_columns(self, tables: list[pd.DataFrame], colors: np.ndarray, fields: Mapping[str, Any]) -> None:
+        """Of the query, any partner and the MuData's own slots, all or none. A field that is None is removed."""
+        mark = f"{self.key}_corrected"
+        entries: list[Entry] = []
+        for side, columns in zip(self.sides, tables, strict=True):
+            values = [("obs", name, column.array) for name, column in columns.items()]
+            values += [("uns", f"{self.key}_label_colors", colors)]
+            values += [] if mark in columns else [("obs", mark, None)]
+            entries += in_modality(self.data, side.record["target"], values)
+        derived = dict(self.record.get("derived", {}))
         others = [name for name in derived.get("obs", []) if name != mark]
-        derived["obs"] = np.array(others + [mark] * (mark in columns), object)
+        derived["obs"] = np.array(others + [mark] * (mark in tables[0]), object)
         record = {
             name: part for name, part in {**self.record, **fields, "derived": derived}.items() if part is not None
         }
-        if isinstance(self.data, MuData):
-            entries += global_columns(self.data, record["target"], entries)
         put([*entries, (self.data, "uns", self.key, record)])
+
+    @property
+    def sides(self) -> list[StoredResult]:
+        """Each modality that has labels."""
+        return [self, self.partner] if self.partner else [self]
+
+    def of_all_cells(self, read: Callable[[StoredResult], pd.DataFrame]) -> pd.DataFrame:
+        """The query's table, and in a multiome below it the rows of the barcodes that only the RNA has."""
+        table = read(self)
+        if self.partner is None or not len(self.record["partner"]["same_cells"]):
+            return table
+        alone = ~self.partner.query.obs_names.isin(self.query.obs_names)
+        return pd.concat([table, read(self.partner)[alone]]) if alone.any() else table
 
     @cached_property
     def corrected(self) -> np.ndarray:
@@ -226,11 +240,20 @@ class StoredResult(StoredRecord):
         return self.embedding(self.reference)[cells], None if types is None else types[places[cells]]
 
     @property
+    def reference_labels(self) -> np.ndarray | None:
+        """Of the :meth:`reference_cells`: their cell types, or the present labels of RNA that we labelled."""
+        types = self.reference_cells()[1]
+        if types is None or self.couples_types or self.partner is None:
+            return types
+        labels = self.partner.labels.astype(object).reindex(self.names("source_names"))
+        return np.where(labels.isna(), types, labels)
+
+    @property
     def reference_proportions(self) -> pd.Series | None:
         """Of each cell type, under the name that it has now, and of each coarser label. A table of means has none."""
-        if self.of_profiles:
-            return None
         finest = self.record["proportions"]["source"]
+        if finest.isna().any():
+            return None
         coarser = (finest.groupby(parents).sum() for _, parents in self.levels.items())
         every = pd.concat([finest.groupby(self.current_names).sum(), *coarser])
         return every[~every.index.duplicated()]

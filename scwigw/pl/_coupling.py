@@ -39,7 +39,8 @@ def coupling(
     columns = stored.places("target")
     columns = columns[columns >= 0]
     if "classes" in stored.record:
-        groups, names = np.asarray(stored.record["source_classes"]), literal(stored.names("classes"))
+        present, groups = np.unique(stored.record["source_classes"], return_inverse=True)
+        names = literal(stored.names("classes")[present])
     else:
         groups = np.unique(
             cluster(stored.reference_cells()[0], _UNLABELLED_ROWS, np.random.default_rng(0)), return_inverse=True

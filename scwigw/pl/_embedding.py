@@ -94,7 +94,7 @@ def _coloring(stored: StoredResult, color: str | None) -> _Coloring:
             "modality", np.full(stored.query.n_obs, record["target"]), np.full(len(points), record["source"]), colors
         )
     if color is None or color == f"{stored.key}_label":
-        return _Coloring("Joint embedding", np.asarray(stored.labels), cell_types, label_palette(stored))
+        return _Coloring("Joint embedding", np.asarray(stored.labels), stored.reference_labels, label_palette(stored))
     column = stored.column(color)
     if pd.api.types.is_numeric_dtype(column):
         return _Coloring(color.removeprefix(f"{stored.key}_"), column.to_numpy(float, na_value=np.nan), None, {})

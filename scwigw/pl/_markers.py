@@ -77,5 +77,9 @@ def dots(tables: Mapping[str, Any], types: np.ndarray) -> dict[str, tuple[np.nda
 
     return {
         "Expression in the reference": (relative("detected"), relative("expression", above_usual=True), "Reds"),
-        "Gene activity in the query": (relative("open"), relative("activity", above_usual=True), "Blues"),
+        "Expression in the query" if tables.get("of_rna") else "Gene activity in the query": (
+            relative("open"),
+            relative("activity", above_usual=True),
+            "Blues",
+        ),
     }

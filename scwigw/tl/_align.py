@@ -10,7 +10,7 @@ from .. import datasets
 from .._atlas import Atlas
 from .._embed import PerModality
 from .._inputs import copied
-from .._pipeline import GeneSource, Proportions, lone_query, run, take_arguments
+from .._pipeline import GeneSource, Proportions, run, take_arguments
 from .._store import write_result
 from ..transport import FastSettings, PaperSettings
 
@@ -39,21 +39,24 @@ def align(
     random_state: int = 0,
     copy: bool = False,
 ) -> Data | None:
-    """Give each query cell a cell type and a confidence, by coupling it to a labelled reference.
+    """Give each cell a cell type and a confidence, and couple the ATAC cells to the RNA.
+
+    The labels come from the `atlas`, or else from the labelled RNA in `data`, or else from the body atlas. A multiome
+    without labels is labelled from both its assays. The log says what was chosen.
 
     Parameters
     ----------
     data
-        A MuData, or an AnnData with both genes and peaks. Or the ATAC cells alone, which are labelled from the
-        `atlas`, and by default from the body atlas.
+        A MuData of RNA and ATAC, or an AnnData with both genes and peaks. Or the cells of one assay alone.
     label_key
         The reference's `.obs` column of cell types. `None` takes `"cell_type"` if it is there. A list of columns
         gives levels, from coarse to fine, each inside the one before.
     source, target
         The modalities of the reference and of the query. Usual other names (`"GEX"`, `"peaks"`) are found too.
+        `source=None` leaves the RNA out.
     mode
-        `"prototype"` couples cell types to cells, and is the default with labels. `"cell"` couples cells to cells,
-        and needs no labels.
+        `"prototype"` couples cell types to cells, and is the default with labels or an `atlas`. `"cell"` couples
+        cells to cells, and is the default for RNA without labels.
     atlas
         An :class:`~scwigw.Atlas`, such as one of :func:`scwigw.datasets.atlas`, which then is the reference. In cell
         mode, labelled cells of `source` are coupled in its place, under its preprocessing, unless `source=None`.
@@ -103,6 +106,8 @@ def align(
     - query `.obs["wigw_doublet"]`, from 0 to 1: the chance that a barcode holds cells of two types;
     - with levels, query `.obs["wigw_<level>"]` and `.obs["wigw_<level>_confidence"]`: the best call at each;
     - with the body atlas, query `.obs["wigw_ontology_id"]`: the label's term in the Cell Ontology;
+    - in a multiome without labels, all those in the RNA too, and `.obs["wigw_label_rna"]` and
+      `.obs["wigw_label_atac"]`: what each assay says alone;
     - query `.obsm["wigw_proba"]`, cells by the cell types in `.uns["wigw"]["classes"]`;
     - `.obsm["X_wigw"]` of both modalities, one embedding;
     - query `.obsm["X_wigw_query"]`, its own embedding without the samples' differences, for `sc.pp.neighbors`;
@@ -122,14 +127,13 @@ def align(
     >>> mdata.uns["wigw"]["metrics"]["accuracy"] > 0.9
     True
     """
-    if atlas is None and label_key is None and lone_query(data, source, target):
-        atlas, source = datasets.atlas("body"), None
     job = take_arguments(
         data,
         label_key,
         (source, target),
         mode=mode,
         atlas=atlas,
+        body=lambda: datasets.atlas("body")._reference,
         use_rep=use_rep,
         prior=prior,
         genes=genes,

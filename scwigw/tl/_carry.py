@@ -199,7 +199,7 @@ def _push(stored: StoredResult, values: np.ndarray | sparse.csr_matrix) -> np.nd
 
 def _within_label(stored: StoredResult, members: np.ndarray) -> np.ndarray:
     """Each query cell's share of mass in each category, among the reference cells of its most probable cell type."""
-    if "classes" not in stored.record:
+    if not stored.couples_types:
         return np.nan_to_num(_push(stored, members))
     columns, best = stored.places("target"), stored.best_types
     plan, masses = stored.plan, np.zeros((len(columns), members.shape[1]))

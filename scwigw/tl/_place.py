@@ -12,7 +12,7 @@ def place_on_map(stored: StoredResult, coordinates: np.ndarray) -> np.ndarray:
     """Each cell lands among its nearest reference cells of its own label. `coordinates` follow the plan's rows."""
     points, own = stored.reference_cells()[0], stored.embedding(stored.query)
     placed, present = np.full((len(own), coordinates.shape[1]), np.nan, np.float32), stored.places("target") >= 0
-    labelled = "classes" in stored.record
+    labelled = stored.couples_types
     types = np.asarray(stored.record["source_classes"]) if labelled else np.zeros(len(points), int)
     called = stored.best_types if labelled else np.zeros(len(own), int)
     for code in np.unique(called[present]):

@@ -9,7 +9,7 @@ from anndata import AnnData
 from mudata import MuData
 
 from .._evidence import NOVEL
-from .._inputs import FEWEST_CELLS, as_labels, check_object
+from .._inputs import FEWEST_CELLS, as_labels, check_object, find_column
 from .._messages import DoubtWarning, listed, log
 from .._review import corrected_columns
 from .._store import UNKNOWN, StoredResult, derived_name
@@ -25,7 +25,8 @@ def relabel(
     """Set the labels of some cells yourself. Levels, ontology terms, summaries, plots and the report follow.
 
     A corrected cell is marked in `.obs["wigw_corrected"]`, has a confidence of 1 and is no longer novel. A doublet
-    keeps its low confidence, and the label `"Unknown"` gets 0. Corrections add up over several calls.
+    keeps its low confidence, and the label `"Unknown"` gets 0. Corrections add up over several calls. In a multiome
+    that was labelled from both assays, they reach both modalities.
 
     Parameters
     ----------
@@ -50,29 +51,25 @@ def relabel(
     """
     check_object(data, "data", written=True)
     stored = StoredResult.of(data, key)
-    present = stored.labels.astype(object)
     if labels is None:
-        chosen = present.mask(np.ones(len(present), bool))
+        chosen = [pd.Series(None, side.query.obs_names, object) for side in stored.sides]
     elif not isinstance(labels, Mapping | pd.Series):
         raise TypeError(f"`labels` must be a dict by group, a Series by cell, or None; got {type(labels).__name__}.")
     elif isinstance(labels, pd.Series) and groupby is None:
-        given = _by_cell(_checked(labels, "cell"), stored.query.obs_names)
-        chosen = given.where(given.notna() & (given != present), present.where(stored.is_marked))
-        # A cell that is given its first label back is no longer corrected.
-        chosen = chosen.mask((given != present) & (given == stored.first_columns[f"{key}_label"].astype(object)))
+        chosen = _by_cell(stored, _checked(labels, "cell"))
     else:
-        groups = stored.column(groupby or f"{key}_group")
-        given = _by_group(_checked(pd.Series(labels, dtype=object), "group"), groups)
-        chosen = given.where(given.notna(), present.where(stored.is_marked))
-        if groupby in (f"{key}_label", *(derived_name(key, level) for level in stored.levels)):
-            _warn_of_novel(groups[(given.notna() & (given != UNKNOWN) & (stored.novelty > NOVEL)).to_numpy()])
+        chosen = _by_group(stored, _checked(pd.Series(labels, dtype=object), "group"), groupby or f"{key}_group")
+    if stored.partner:
+        rows = stored.partner_rows
+        chosen[1] = chosen[1].where(rows < 0, chosen[0].to_numpy(object)[rows])
     from ..pl import kept_colors  # matplotlib takes a second to import
 
-    columns, fields = corrected_columns(stored, chosen)
-    n_undone = np.count_nonzero(stored.is_marked & chosen.isna().to_numpy())
-    stored.replace_columns(columns, kept_colors(stored, columns[f"{key}_label"].cat.categories), fields)
+    tables, fields = corrected_columns(stored, chosen)
+    n_undone = np.count_nonzero(stored.is_marked & chosen[0].isna().to_numpy())
+    stored.replace_columns(tables, kept_colors(stored, tables[0][f"{key}_label"].cat.categories), fields)
     undone = f" {n_undone:,} have their first label again." if n_undone else ""
-    log.info(f"{chosen.notna().sum():,} of {len(chosen):,} cells have a corrected label.{undone}")
+    cells = pd.concat([chosen[0], *(labels[stored.partner_rows < 0] for labels in chosen[1:])])
+    log.info(f"{cells.notna().sum():,} of {len(cells):,} cells have a corrected label.{undone}")
 
 
 def _warn_of_novel(labels: pd.Series) -> None:
@@ -97,21 +94,47 @@ def _checked(labels: pd.Series, unit: str) -> pd.Series:
     return checked.dropna().pipe(lambda kept: kept[~kept.index.duplicated()])
 
 
-def _by_cell(labels: pd.Series, cells: pd.Index) -> pd.Series:
-    if len(unknown := labels.index.difference(cells)):
+def _by_cell(stored: StoredResult, labels: pd.Series) -> list[pd.Series]:
+    """For each labelled modality, its corrections. A barcode that is two different cells is taken for the query's."""
+    cells = stored.query.obs_names
+    others = labels[~labels.index.isin(cells)]
+    if len(unknown := others.index.difference(stored.sides[-1].query.obs_names)):
         raise ValueError(
             f"The query has no cell {listed(unknown, 3)}; its cells are named like {listed(cells[:2])}. If these are "
             "groups, name their column as `groupby`."
         )
-    return labels.reindex(cells)
+    chosen = []
+    for side, own in zip(stored.sides, (labels, others), strict=False):
+        given = own.reindex(side.query.obs_names)
+        present = side.labels.astype(object)
+        is_new = given.notna() & (given != present)
+        # A cell that is given its first label back is no longer corrected.
+        is_first = given == side.first_columns[f"{side.key}_label"].astype(object)
+        chosen.append(given.where(is_new, present.where(side.is_marked)).mask(is_new & is_first))
+    return chosen
 
 
-def _by_group(labels: pd.Series, column: pd.Series) -> pd.Series:
-    groups = as_labels(column)
-    known = groups.categories.union(getattr(column.dtype, "categories", groups.categories).astype(str), sort=False)
+def _by_group(stored: StoredResult, labels: pd.Series, groupby: str) -> list[pd.Series]:
+    """For each labelled modality, its corrections."""
+    columns = [stored.column(groupby)]
+    if stored.partner:
+        own = stored.partner.query.obs
+        found = find_column(stored.data, stored.partner.record["target"], groupby)
+        columns.append(pd.Series(None, own.index, object) if found is None else found)
+    present = pd.Index(np.concatenate([as_labels(column).categories for column in columns]), dtype=object).unique()
+    known = present.union(getattr(columns[0].dtype, "categories", present).astype(str), sort=False)
     if len(unknown := labels.index.difference(known)):
         raise ValueError(
-            f"{column.name!r} has no group {listed(unknown)}; name some of {listed(groups.categories, 12)}, or another "
-            "column as `groupby`."
+            f"{groupby!r} has no group {listed(unknown)}; name some of {listed(present, 12)}, or another column as "
+            "`groupby`."
         )
-    return pd.Series(labels.reindex(np.asarray(groups, object)).to_numpy(), column.index, dtype=object)
+    given = [
+        pd.Series(labels.reindex(np.asarray(as_labels(column), object)).to_numpy(), column.index, dtype=object)
+        for column in columns
+    ]
+    if groupby in (f"{stored.key}_label", *(derived_name(stored.key, level) for level in stored.levels)):
+        _warn_of_novel(columns[0][(given[0].notna() & (given[0] != UNKNOWN) & (stored.novelty > NOVEL)).to_numpy()])
+    return [
+        own.where(own.notna(), side.labels.astype(object).where(side.is_marked))
+        for side, own in zip(stored.sides, given, strict=True)
+    ]

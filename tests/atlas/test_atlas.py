@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from anndata import AnnData
+from mudata import MuData
 from scipy import sparse
 
 from scwigw import Atlas, tl
@@ -69,9 +70,10 @@ def test_peaks_called_separately_match_by_overlap_and_another_build_does_not(atl
         tl.align(shifted(query, 3000), atlas=atlas)
 
 
-def test_rna_is_not_taken_for_the_query(atlas, mdata):
+def test_rna_is_labelled_as_rna_and_never_taken_for_accessibility(atlas, mdata):
     with pytest.raises(ValueError, match="pass the ATAC cells"):
-        tl.align(mdata["rna"], atlas=atlas)
+        tl.align(MuData({"atac": mdata["rna"].copy()}), atlas=atlas)
+    assert accuracy(tl.align(mdata["rna"], atlas=atlas, copy=True)) > 0.95
 
 
 def test_a_few_shared_barcodes_are_taken_as_chance(mdata):

@@ -2,12 +2,13 @@
 
 import subprocess
 import sys
+import warnings
 
 import mudata
 import numpy as np
 import pandas as pd
 import pytest
-from anndata import AnnData
+from anndata import AnnData, read_h5ad
 
 import scwigw
 from benchmarks import ontology
@@ -20,7 +21,7 @@ from scwigw.cli import main
 from scwigw.datasets import _body
 from scwigw.datasets._library import read_table
 
-from ..helpers import joined
+from ..helpers import joined, read_real
 
 # One worker builds the atlas for all of them.
 pytestmark = pytest.mark.xdist_group("body")
@@ -236,3 +237,26 @@ def test_the_promoters_overrule_a_header(marrow):
 def test_the_program_itself_reads_the_librarys_tables(sent):
     """It keeps Dask from loading, and R's files are read through xarray, which looks for Dask."""
     subprocess.run([sys.executable, "-m", "scwigw", "atlas", "fetch", "fetal_kidney", "--genes", "hg38"], check=True)
+
+
+def test_a_real_multiome_needs_nothing_but_its_counts(body, real_data):
+    rna, atac = (side[:2500].copy() for side in read_real(real_data, "snare_cortex_counts"))
+    rna.obs = rna.obs[[]]
+    mdata = joined(rna, atac)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", scwigw.DoubtWarning)
+        tl.align(mdata)
+    verdicts = judged(mdata["atac"]).value_counts(normalize=True)
+    assert verdicts["right"] > 0.94
+    assert verdicts["wrong"] < 0.03
+    assert 0.08 < mdata.uns["wigw"]["metrics"]["foscttm"] < 0.2
+
+
+def test_real_monocytes_are_named_from_their_rna_and_another_organ_doubts_neurons(body, real_data):
+    blood = tl.align(read_h5ad(real_data / "blood_rna.h5ad"), copy=True).obs
+    assert blood["wigw_label"][blood["cell_type"] == "Mono"].str.contains("monocyte").mean() > 0.95
+
+    cortex = read_real(real_data, "snare_cortex_counts")[0][:2000].copy()
+    with pytest.warns(scwigw.DoubtWarning, match="resemble nothing"):
+        tl.align(cortex, atlas=datasets.atlas("body", organ="lung"))
+    assert (cortex.obs["wigw_confidence"] < 0.5).mean() > 0.8

@@ -60,6 +60,11 @@ def state_shares(fits: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return softmax(_SHARPNESS * fits / np.maximum(np.abs(fits).max(axis=1, keepdims=True), _FEW_CELLS / sizes.sum()))
 
 
+def fits_by_type(fits: np.ndarray, state_types: np.ndarray) -> np.ndarray:
+    """Clusters by cell types: the fit of each type's best state."""
+    return np.column_stack([fits[:, state_types == code].max(axis=1) for code in range(state_types.max() + 1)])
+
+
 def _centre_weights(sizes: np.ndarray, cell_types: np.ndarray) -> np.ndarray:
     """Each type counts by the root of its cells, so none is the norm. The sum is 1 - (Simpson's index of types)^2."""
     weights = sizes / np.sqrt(np.bincount(cell_types, sizes)[cell_types])

@@ -10,7 +10,7 @@ from ..evidence import Evidence
 from .activity import GeneActivity, Peaks
 from .calibration import calibrated, measure, novelty
 from .cell_scores import CellScores
-from .cluster_scores import score_clusters, state_shares
+from .cluster_scores import fits_by_type, score_clusters, state_shares
 from .probabilities import fit_cells
 
 # See `Evidence.penalty`.
@@ -27,6 +27,8 @@ class GeneSample(NamedTuple):
     #: The clusters' gene activity, and their numbers of cells.
     activity: GeneActivity
     sizes: np.ndarray
+    #: How much its clusters count beside those of another assay, from 0 to 1.
+    weight: float = 1.0
 
 
 class GeneData(NamedTuple):
@@ -58,12 +60,11 @@ def label_by_genes(
     if paired is not None:
         # Paired cells may have no scores, so they are judged by where they lie among the query's cells.
         on_pairs = calibrated(reference.by_type(Discriminant.fit(query.scaled[sample], states)(paired)))
-    fits = np.column_stack([scores.fits[:, state_types == code].max(axis=1) for code in range(reference.n_types)])
     return Evidence(
         in_chunks(lambda span: calibrated(probabilities[span]), len(points)),
         clusters.membership @ novelty(measures).astype(np.float32),
         states @ reference.state_means,
         on_pairs=on_pairs,
         penalty=_PENALTY,
-        cluster_fits=fits,
+        cluster_fits=fits_by_type(scores.fits, state_types),
     )
