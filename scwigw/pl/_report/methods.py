@@ -30,7 +30,13 @@ def methods(stored: StoredResult) -> str:
     elif "genes" in used and "genes" in inputs:
         sentences.append(f"Peaks were linked to genes by the annotation {inputs['genes']}.")
     evidence = f"on the evidence of {record['evidence']['summary']}" if used else "by their geometry alone"
-    sentences.append(f"The cells were coupled to the reference by {_METHOD}, {evidence}.")
+    if "partner" in record:
+        how = "joined for each cell" if len(record["partner"]["same_cells"]) else "kept apart"
+        sentences.append(f"Both assays were scored against it, {evidence}, and their evidence was {how}.")
+    if stored.couples_types:
+        sentences.append(f"The cells were coupled to the reference by {_METHOD}, {evidence}.")
+    else:
+        sentences.append(f"The ATAC cells were coupled to the RNA cells by {_METHOD}.")
     if n_corrected := int(stored.corrected.sum()):
         sentences.append(f"The labels of {n_corrected:,} cells were then corrected.")
     sentences.append(f"{(stored.confidence >= 0.5).mean():.0%} of the cells have a confidence of 0.5 or more.")

@@ -8,10 +8,11 @@ import pandas as pd
 
 from ..._cells import DOUBLET
 from ..._evidence import NOVEL
-from ..._inputs import as_labels
+from ..._inputs import as_labels, canonical
 from ..._numerics import lengths, place_among, sample_of_each, tsne
 from ..._store import StoredResult
-from .._canvas import GREY, as_hex, label_palette, palette
+from .._canvas import BLUE, GREY, ORANGE, as_hex, label_palette, palette
+from .assays import compare_assays
 from .colors import DOUBLET_COLOR, NOVEL_COLOR, ramp, shades
 
 _SIDE, _MOST_CELLS = 1000, 5000
@@ -115,14 +116,17 @@ def _colourings(stored: StoredResult, cells: np.ndarray, depth: np.ndarray | Non
     for title, values in {"confidence": stored.confidence.iloc[cells], "novelty": novelty, "doublet": doublet}.items():
         if np.isfinite(values).any():
             yield _graded(title, values, "0", "1")
+    if assays := compare_assays(stored):
+        legend = [("one or none has a label", NOVEL_COLOR), ("they agree", BLUE), ("they disagree", ORANGE)]
+        codes = assays.compared[cells].astype(int) + assays.disagree[cells]
+        yield "assays", np.array([color for _, color in legend])[codes], legend
     if (samples := stored.samples) is not None:
         names = as_labels(samples)
         tones = as_hex(palette(names.categories))
         yield "sample", np.array([*tones.values(), GREY])[names.codes[cells]], list(tones.items())
     fragments = stored.fragments.iloc[cells]
-    depth, unit = (
-        (fragments["fragments"].to_numpy(), "fragments") if "fragments" in fragments else (depth, "open peaks")
-    )
+    features = "variable genes" if canonical(stored.record["target"]) == "rna" else "open peaks"
+    depth, unit = (fragments["fragments"].to_numpy(), "fragments") if "fragments" in fragments else (depth, features)
     if depth is not None and np.isfinite(depth).any():
         low, high = np.nanpercentile(depth := np.maximum(depth, 1), [1, 99])
         if high > low:

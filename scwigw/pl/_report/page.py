@@ -23,6 +23,7 @@ from ..._store import SCORE_NAMES, StoredResult
 from .._canvas import as_hex, label_palette, text_width
 from .._qc import qc
 from .._scores import confusion
+from .assays import compare_assays
 from .colors import NOVEL_COLOR
 from .evidence import dot_plot, groups
 from .methods import methods
@@ -76,6 +77,9 @@ def render_report(stored: StoredResult, verdict: Verdict) -> str:
         n_edited=int((stored.corrected & ~stored.is_marked).sum()),
         n_removed=len(record["target_names"]) - int((stored.query_places >= 0).sum()),
         n_foreign=stored.n_foreign,
+        n_rna_alone=len(stored.of_all_cells(lambda side: side.query.obs[[]])) - len(confidences),
+        assays=compare_assays(stored),
+        has_proportions=stored.reference_proportions is not None,
         map=own_map(stored),
         colors=as_hex(label_palette(stored)),
         novel_color=NOVEL_COLOR,
