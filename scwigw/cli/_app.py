@@ -118,9 +118,10 @@ def align(
     force: Force = False,
     quiet: Quiet = False,
 ) -> None:
-    """Label the ATAC cells of INPUT.
+    """Label the cells of INPUT: a multiome, ATAC or RNA.
 
     The labels come from --reference, from --atlas, from INPUT's own labelled RNA cells, or else from the body atlas.
+    A multiome without labels is labelled from both its assays.
 
     Example: scwigw align outs/
     """

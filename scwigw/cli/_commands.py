@@ -22,7 +22,7 @@ from ._atlases import suggest_if_cached
 from ._labelling import Labelling
 from ._outputs import Outputs
 from ._reading import Reader, is_aggregated, query_of, read_beside
-from ._references import atlas_of, has_labelled_rna, is_name, result_file
+from ._references import atlas_of, is_name, result_file
 
 #: Stores larger than this are read from disk in chunks.
 LAZY_BYTES = 1_000_000_000
@@ -47,9 +47,8 @@ def align(
     for given in filter(None, [atlas, labelling.table, None if by_name else reference]):
         if not given.exists():
             raise FileNotFoundError(f"There is no file or folder {given}; check the path.")
-    # Fragments and several inputs bring no RNA, so it is known before they are read that the body is their reference.
-    without_rna = not (reference or atlas) and (len(paths) > 1 or fragments_in(paths[0]))
-    if without_rna and labelling.is_given:
+    are_fragments = all(map(fragments_in, paths))
+    if labelling.is_given and not (reference or atlas) and are_fragments:
         raise ValueError("These inputs have no RNA cells of their own to label; give those as --reference.")
     names = sample_names(paths)
     # What is wrong with the genes should show before the input is read. A build keeps its name, for the record.
@@ -57,10 +56,10 @@ def align(
         fetch_gencode(build)
     elif genes:
         options["genes"] = read_genes(genes)
-    has_atlas = bool(organ or without_rna or reference or atlas)
 
     def fit() -> Atlas | None:
-        if organ or without_rna:
+        # Fragments take long to count, and bring no RNA. A failed download of their atlas must show first.
+        if organ or (are_fragments and not (reference or atlas)):
             return datasets.atlas(datasets.BODY, organ=organ)
         if reference:
             return atlas_of(reference, Reader(False, LAZY_BYTES).reference, labelling, options, by_name=by_name)
@@ -68,15 +67,11 @@ def align(
 
     with outputs.drafted() as draft:
         inputs = dict(zip(names, paths, strict=True))
-        mdata, fitted = read_beside(fit, inputs, Reader(qc, LAZY_BYTES), "atac" if has_atlas else "rna", draft.file)
+        mdata, fitted = read_beside(fit, inputs, Reader(qc, LAZY_BYTES), draft.file)
         if len(paths) > 1 or is_aggregated(query_of(mdata, paths[0]).obs):
             options["batch_key"] = options["batch_key"] or "sample"
-        if not (fitted or labelling.is_given or has_labelled_rna(mdata)):
-            fitted = datasets.atlas(datasets.BODY)
-        if fitted:
-            tl.align(mdata, source=None, atlas=fitted, **options)
-        else:
-            tl.align(mdata, labelling.apply(mdata, paths[0], or_atac=False), **options)
+        label_key = labelling.apply(mdata, paths[0], or_atac=False) if labelling.is_given and not fitted else None
+        tl.align(mdata, label_key, atlas=fitted, **options)
         suggest_if_cached(mdata, options["genes"])
         chosen = named | {"genes": genes, "CellTypist model": labelling.model}
         title = ", ".join(names) if len(names) <= 4 else f"{len(names)} samples"
@@ -111,7 +106,9 @@ def relabel(folder: Path, table: Path | None, groupby: str | None) -> None:
         mdata = io.read(path, lazy=True)
         stored, labels = StoredResult.of(mdata, "wigw"), None
         if table is not None:
-            labels, groupby = read_corrections(table, stored.query.obs, stored.samples, groupby)
+            obs = stored.of_all_cells(lambda side: side.query.obs)
+            samples = None if stored.samples is None else obs.get(stored.samples.name, stored.samples)
+            labels, groupby = read_corrections(table, obs, samples, groupby)
         draft.file.start(mdata)
         tl.relabel(mdata, labels, groupby=groupby)
         draft.write(mdata, {})

@@ -66,11 +66,12 @@ class Draft:
         self.file.start(mdata)
         mdata.uns["wigw"]["inputs"] = {**mdata.uns["wigw"].get("inputs", {}), **inputs}
         stored, shown = StoredResult.of(mdata, "wigw"), StoredResult.shown(mdata, "wigw")
-        self.n_cells, self.verdict = shown.query.n_obs, judge(shown)
+        self.n_cells = len(shown.of_all_cells(lambda side: side.query.obs[[]]))
+        self.verdict = judge(shown)
         _, labels, composition, report = (self.folder / name for name in _FILES)
         write_labels(composition, get.composition(mdata), decimals=5)
         spots, is_new = map_of_all(stored)
-        write_labels(labels, _label_table(stored, spots))
+        write_labels(labels, stored.of_all_cells(lambda side: _label_table(side, spots if side is stored else None)))
         if is_new:
             stored.add({_MAP: spots}, "obsm", derived=True)
         self.file.finish(mdata)
@@ -91,7 +92,9 @@ def _label_table(stored: StoredResult, spots: np.ndarray | None) -> pd.DataFrame
     if samples is not None:
         table["sample"] = samples
     derived = [name for name in stored.record.get("derived", {}).get("obs", []) if name in obs]
-    later = [name for name in ("wigw_suggestion", "wigw_corrected") if name in derived]
+    later = [
+        name for name in ("wigw_label_rna", "wigw_label_atac", "wigw_suggestion", "wigw_corrected") if name in derived
+    ]
     for name in (name for name in derived if name not in later):
         table[name.removeprefix("wigw_")] = obs[name]
     # These come last, so that the other columns keep their places.

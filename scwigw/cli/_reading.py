@@ -15,7 +15,7 @@ from anndata import AnnData
 from mudata import MuData
 
 from .. import io, pp
-from .._genome import holds_both_modalities, holds_regions, modality_masks
+from .._genome import holds_both_modalities, holds_expression, holds_regions, modality_masks
 from .._inputs import find_modality, multimodal
 from ..io import fragments_in, opened_fragments
 from ._h5mu import ResultFile
@@ -33,10 +33,10 @@ class Reader:
     def reference(self, path: Path) -> MuData:
         return self._as_mudata(self._open(path), "rna")
 
-    def inputs(self, paths: Mapping[str, Path], single: str, file: ResultFile) -> MuData:
+    def inputs(self, paths: Mapping[str, Path], file: ResultFile) -> MuData:
         """Its counts start on their way to the `file`. Fragments files are counted on one set of peaks."""
         if len(paths) == 1:
-            file.start(mdata := self._as_mudata(self._open(*paths.values()), single))
+            file.start(mdata := self._as_mudata(self._open(*paths.values())))
             return mdata
         fragments = {name: found for name, path in paths.items() if (found := fragments_in(path))}
         with opened_fragments(fragments) as counters:
@@ -44,41 +44,50 @@ class Reader:
                 name: partial(self._sample, counters.get(name, partial(self._open, path)), path)
                 for name, path in paths.items()
             }
-            return multimodal({"atac": join_on_disk(readers, "sample", file)})
+            return join_on_disk(readers, "sample", file)
 
     def _open(self, path: Path) -> AnnData | MuData:
         size = sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
         return io.read(path, lazy=size > self.most_bytes and not self.qc)
 
-    def _as_mudata(self, data: AnnData | MuData, single: str) -> MuData:
-        """An AnnData becomes one: of its two kinds of features, of its peaks, or else of the modality `single`."""
+    def _as_mudata(self, data: AnnData | MuData, single: str | None = None) -> MuData:
+        """An AnnData becomes one: of its two kinds of features, of its peaks, or else of the modality `single`.
+
+        Without that, genes are taken for RNA or for gene activity as `tl.align` takes them.
+        """
         if isinstance(data, AnnData):
             if len(masks := modality_masks(data.var)) == 2:
                 data = multimodal({name: data[:, mask].copy() for name, mask in masks.items()})
+            elif holds_regions(data.var):
+                data = multimodal({"atac": data})
             else:
-                data = multimodal({"atac" if holds_regions(data.var) else single: data})
+                data = multimodal({single or ("rna" if holds_expression(data) else "atac"): data})
         return _passing_qc(data) if self.qc else data
 
-    def _sample(self, read: Callable[[], AnnData | MuData], path: Path) -> AnnData:
+    def _sample(self, read: Callable[[], AnnData | MuData], path: Path) -> dict[str, AnnData]:
         data = read()
         # Making a MuData of millions of tiles takes longer than reading them.
         if isinstance(data, AnnData) and not (self.qc or holds_both_modalities(data)):
-            return data
-        return query_of(self._as_mudata(data, "atac"), path)
+            return {"atac": data}
+        mdata = self._as_mudata(data, "atac")
+        if (atac := find_modality(mdata, "atac")) is None:
+            raise ValueError(f"{path.name} has no ATAC cells to label: it needs peaks, or a modality named 'atac'.")
+        rna = find_modality(mdata, "rna")
+        return {"atac": mdata[atac]} | ({"rna": mdata[rna]} if rna else {})
 
 
 def read_beside(
-    work: Callable[[], Out], paths: Mapping[str, Path], reader: Reader, single: str, file: ResultFile
+    work: Callable[[], Out], paths: Mapping[str, Path], reader: Reader, file: ResultFile
 ) -> tuple[MuData, Out]:
     """The inputs, and the result of some `work` that leaves a core free. Its errors come first."""
     if any(map(fragments_in, paths.values())):  # they take both cores, and too long for an error to wait
         done = work()
-        return reader.inputs(paths, single, file), done
+        return reader.inputs(paths, file), done
     if len(paths) == 1:  # each of the thousands of chunks of Cell Ranger's matrix would wait for this import
         import_module("sklearn.cluster")
     # Two threads that both change the filters of warnings could leave one in place.
     with warnings.catch_warnings(), ThreadPoolExecutor(1) as beside:
-        reading = beside.submit(reader.inputs, paths, single, file)
+        reading = beside.submit(reader.inputs, paths, file)
         try:
             done = work()
             for library in ("sklearn.cluster", "bioframe", "scwigw.pl"):  # needed later, when both cores are busy
@@ -100,8 +109,8 @@ def _passing_qc(mdata: MuData) -> MuData:
 
 
 def query_of(mdata: MuData, path: Path) -> AnnData:
-    if (name := find_modality(mdata, "atac")) is None:
-        raise ValueError(f"{path.name} has no ATAC cells to label: it needs peaks, or a modality named 'atac'.")
+    if (name := find_modality(mdata, "atac") or find_modality(mdata, "rna")) is None:
+        raise ValueError(f"{path.name} has no cells to label: it needs peaks, or a modality named 'atac' or 'rna'.")
     return mdata[name]
 
 

@@ -2,6 +2,7 @@
 
 import gc
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from functools import partial
 
 import h5py
@@ -10,10 +11,11 @@ import pandas as pd
 from anndata import AnnData
 from anndata.abc import CSRDataset
 from anndata.io import sparse_dataset
+from mudata import MuData
 from scipy import sparse
 
-from .._genome import joined_features
-from .._inputs import FragmentNotes, find_counts, joined_cells
+from .._genome import joined_features, joined_genes
+from .._inputs import FragmentNotes, NoCountsError, find_counts, joined_assays, multimodal
 from .._numerics import in_parallel, spans
 from ._h5mu import ResultFile
 
@@ -21,30 +23,51 @@ from ._h5mu import ResultFile
 _CHUNK, _ROWS = 2**19, 400
 
 
-def join_on_disk(readers: Mapping[str, Callable[[], AnnData]], label: str, file: ResultFile) -> AnnData:
-    """As `pp.concat`, with the counts in the result's `file`. They are written again only if the features differ."""
-    cells, notes, store = {}, {}, _Rows(file.new_counts("atac"))
+def join_on_disk(readers: Mapping[str, Callable[[], dict[str, AnnData]]], label: str, file: ResultFile) -> MuData:
+    """As `pp.concat`, with the counts in the result's `file`. They are written again only if the features differ.
+
+    Each reader gives a sample's `"atac"`, and its `"rna"` if it has any.
+    """
+    cells: dict[str, dict[str, pd.DataFrame]] = {}
+    stores: dict[str, _Rows] = {}
+    notes = {}
+    genes = []
 
     def set_aside(name: str) -> pd.DataFrame:
         gc.collect()  # a MuData refers to itself, so Python would let dozens pile up before it freed one
-        adata = readers[name]()
-        counts, cells[name] = find_counts(adata, name, maybe_log=False), adata.obs
-        notes[name] = FragmentNotes.of(adata)
-        for block in counts.read():
-            store.append(block)
+        assays = readers[name]()
+        notes[name] = FragmentNotes.of(assays["atac"])
+        found = {"atac": find_counts(assays["atac"], name, maybe_log=False)}
+        if "rna" in assays:
+            with suppress(NoCountsError):
+                found["rna"] = find_counts(assays["rna"], name)
+                genes.append(found["rna"].var)
+        for assay, counts in found.items():
+            if assay not in stores:
+                stores[assay] = _Rows(file.new_counts(assay))
+            cells.setdefault(assay, {})[name] = assays[assay].obs
+            for block in counts.read():
+                stores[assay].append(block)
         file.check_written()
-        return counts.var
+        return found["atac"].var
 
     gc.freeze()  # so that those collections skip the libraries' objects
     try:
-        var, matches = joined_features(map(set_aside, readers), keep_alike=True)
+        features = {"atac": joined_features(map(set_aside, readers), keep_alike=True)}
     finally:
         gc.unfreeze()
-    if matches is not None:
-        store.rewrite(zip(map(len, cells.values()), matches, strict=True))
-    counts = store.finished(len(var))
+    if genes:
+        features = {"rna": joined_genes(genes)} | features
+
+    obs = joined_assays(cells, label)
+    joined = {}
+    for assay, (var, matches) in features.items():
+        if matches is not None:
+            stores[assay].rewrite(zip(map(len, cells[assay].values()), matches, strict=True))
+        joined[assay] = AnnData(stores[assay].finished(len(var)), obs[assay], var)
     file.check_written()
-    return AnnData(counts, joined_cells(cells, label), var, FragmentNotes.joined(notes, label).uns)
+    joined["atac"].uns.update(FragmentNotes.joined(notes, label).uns)
+    return multimodal(joined)
 
 
 class _Rows:

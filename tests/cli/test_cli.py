@@ -27,7 +27,7 @@ def small(mdata, run):
 
 def agreement(truth, folder="out"):
     labels = pd.read_csv(f"{folder}/labels.csv", index_col=0)
-    assert (labels.index.name, list(labels), list(labels.index)) == (
+    assert (labels.index.name, list(labels)[:9], list(labels.index)) == (
         "barcode",
         ["label", "confidence", "runner_up", "novelty", "group", "doublet", "cell", "map_x", "map_y"],
         list(truth.index),
@@ -107,7 +107,7 @@ def test_a_large_store_is_read_lazily_and_written_whole(run, mdata, monkeypatch)
         ("atac.h5ad", "scwigw atlas fetch", 1),
         ("atac.h5ad --organ lugn", "no organ 'lugn'", 1),
         ("atac.h5ad --organ lung --reference rna.h5ad", "--organ is about", 1),
-        ("rna.h5ad", "no ATAC cells", 1),
+        ("rna.h5ad", "scwigw atlas fetch", 1),
         ("atac.h5ad --reference rna.h5ad --atlas a", "Choose one", 1),
         ("atac.h5ad --reference rna.h5ad --label-key type", "no column 'type'", 1),
         ("atac.h5ad --reference rna.h5ad --min-confidence 3", "--min-confidence must", 1),
@@ -160,7 +160,7 @@ def test_real_cortex_counts_go_from_an_arc_file_to_labels(run, real_data, tmp_pa
     run(
         "align filtered_feature_bc_matrix.h5 --reference reference.h5ad --out out --genes", real_data / "mm10_genes.bed"
     )
-    assert agreement(atac.obs["cell_type"].iloc[cells[4000:8000]]) >= 0.65
+    assert agreement(atac.obs["cell_type"].iloc[cells[4000:8000]]) >= 0.8
 
 
 def test_real_pbmc_cells_go_through_celltypist(run, real_data):
@@ -198,7 +198,7 @@ def test_a_sample_is_freed_before_the_next_is_read(tmp_path, mdata):
         atac = mdata["atac"][:50].copy()
         atac.uns["itself"] = atac
         read.append(weakref.ref(atac))
-        return atac
+        return {"atac": atac}
 
     with _outputs.ResultFile.at(tmp_path / "joined.h5") as file:
         assert join_on_disk(dict.fromkeys("abc", reader), "sample", file).n_obs == 150
