@@ -8,12 +8,13 @@ from pathlib import Path
 from unittest import mock
 
 import nbformat
+from mudata import MuData
 from nbclient import NotebookClient
 
 from benchmarks.mirror import mirror
 from scwigw.cli._atlases import fetch
 
-from .helpers import metrics_table, read_real, write_arc_h5
+from .helpers import read_real
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "tutorials").glob("*.ipynb"))
 # Small pictures, and warnings without the paths of this machine.
@@ -23,19 +24,25 @@ _SETUP = """
 import warnings
 warnings.formatwarning = lambda message, category, *_where, **_line: f"{category.__name__}: {message}\\n"
 warnings.simplefilter("ignore", FutureWarning)
+warnings.filterwarnings("ignore", "IProgress not found|Trying to unpickle")
 """
 
 
 def stand_ins(data, cache, folder):
-    """The variables that give the notebooks all they would download. The multiome's metrics are made up."""
+    """The variables that give the notebooks all they would download."""
     shutil.copytree(data / "upstream", cache, dirs_exist_ok=True, copy_function=shutil.copyfile)
     cache.chmod(0o755)
     with mirror(cache):
-        fetch(None, ["hg19", "hg38"])
-    rna, atac = read_real(data, "pbmc10k_100_cells_counts")
-    write_arc_h5(folder / "outs/filtered_feature_bc_matrix.h5", rna, atac)
-    metrics_table(atac).to_csv(folder / "outs/per_barcode_metrics.csv", index=False)
-    paths = {"SCWIGW_CACHE": cache, "SCWIGW_ARC": folder / "outs", "SCWIGW_MODEL": data / "Immune_All_Low.pkl"}
+        fetch(None, ["hg19", "hg38", "mm10"])
+    multiome = MuData(dict(zip(("rna", "atac"), read_real(data, "snare_cortex_counts"), strict=True)))[:5000].copy()
+    for adata in multiome.mod.values():
+        adata.obs = adata.obs[[]]
+    MuData(dict(multiome.mod)).write(folder / "cortex.h5mu")
+    paths = {
+        "SCWIGW_CACHE": cache,
+        "SCWIGW_MULTIOME": folder / "cortex.h5mu",
+        "SCWIGW_MODEL": data / "Immune_All_Low.pkl",
+    }
     # Nothing listens on this port.
     hosts = dict.fromkeys(("SCWIGW_GENCODE_URL", "SCWIGW_LIBRARY_URL"), "http://127.0.0.1:1")
     return hosts | {name: str(path) for name, path in (paths | {"CELLTYPIST_FOLDER": folder}).items()}
