@@ -24,7 +24,8 @@ from .common import labels_of, parser, publish, save_figure, timed
 
 CASES = cases.WITH_GENES | cases.SORTED | cases.WITH_A_NEW_TYPE | cases.WITH_PAIRS | cases.WITHOUT_EVIDENCE
 TOOLS = ("GLUE", "MaxFuse", "Harmony", "Seurat")
-PAPER, REGRESSION = 'scwigw, `preset="paper"`', "logistic regression on the pairs"
+PAPER = 'scwigw, `preset="paper"`'
+REGRESSION = "logistic regression on the pairs"
 OPTIONS: dict[str, dict[str, Any]] = {
     PAPER: {"preset": "paper"},
     "without estimated proportions": {"proportions": "source"},
@@ -42,7 +43,8 @@ def with_scwigw(case: Case, method: str) -> dict[str, Any]:
 
 
 def with_regression(case: Case) -> dict[str, Any]:
-    points, paired = normalize(case.mdata["atac"].obsm[case.options["use_rep"]["atac"]]), ~case.unpaired
+    points = normalize(case.mdata["atac"].obsm[case.options["use_rep"]["atac"]])
+    paired = ~case.unpaired
     labels = labels_of(case.mdata["rna"][case.mdata["atac"].obs_names[paired]])
     return {"label": LogisticRegression(C=10, max_iter=500).fit(points[paired], labels).predict(points)}
 
@@ -61,7 +63,8 @@ def with_moscot(case: Case, environments: Path, kept: Path) -> dict[str, Any]:
 
 def run(method: str, name: str, seed: int, environments: Path, out: Path) -> pd.DataFrame:
     """A row for each scored cell."""
-    case, kept = CASES[name](seed), out / "rivals" / f"{method} {name} {seed}.csv"
+    case = CASES[name](seed)
+    kept = out / "rivals" / f"{method} {name} {seed}.csv"
     if method in TOOLS:
         answer = dict(
             zip(("label", "confidence", "seconds"), rivals.run(method, case, environments, kept), strict=True)
@@ -76,8 +79,11 @@ def run(method: str, name: str, seed: int, environments: Path, out: Path) -> pd.
 
 def scores(cells: pd.DataFrame) -> pd.Series:
     """Accuracy and macro-F1 are of the types that the reference has. A confident cell of any other type is wrong."""
-    known, right, confidence = cells[cells["known"]], cells["label"] == cells["truth"], cells["confidence"]
-    bins, new = np.minimum(10 * confidence.fillna(0), 9).astype(int), ~cells["known"]
+    known = cells[cells["known"]]
+    right = cells["label"] == cells["truth"]
+    confidence = cells["confidence"]
+    bins = np.minimum(10 * confidence.fillna(0), 9).astype(int)
+    new = ~cells["known"]
     found = {
         "accuracy": scwigw.metrics.accuracy(known["truth"], known["label"]),
         "macro-F1": scwigw.metrics.macro_f1(known["truth"], known["label"]),
@@ -142,8 +148,10 @@ def main() -> None:
     cells = pd.concat(Parallel(-1)(delayed(run)(*job, options.environments, options.out) for job in work))
     runs = pd.DataFrame({key: scores(group) for key, group in cells.groupby(["method", "case", "seed"])}).T
     means = runs.groupby(level=[0, 1]).mean().rename_axis(["method", "case"])
-    ours, marrow = means.loc["scwigw"].map("{:.2f}".format), means.xs("marrow", level="case")
-    wrong, first = confident_and_wrong(means), runs.xs(0, level=2).rename_axis(["method", "case"])
+    ours = means.loc["scwigw"].map("{:.2f}".format)
+    marrow = means.xs("marrow", level="case")
+    wrong = confident_and_wrong(means)
+    first = runs.xs(0, level=2).rename_axis(["method", "case"])
     ablated = ["scwigw", *dict.fromkeys(job[0] for job in work if job[0].startswith("without"))]
     tables = {
         "unpaired": side_by_side(means, ["scwigw", *TOOLS], cases.WITH_GENES).join([wrong, marrow["seconds"].round()]),

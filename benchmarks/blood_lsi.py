@@ -14,7 +14,8 @@ from .protocol_report import report_methods
 def run(seed: int) -> Rows:
     rna, atac = (read_h5ad(data_folder() / name) for name in ("blood_rna.h5ad", "blood_atac_lsi.h5ad"))
     mdata = MuData({"rna": rna, "atac": atac[rna.obs_names].copy()})
-    sizes, options = {"n_atlas": 54, "n_evaluation": 40, "classes": MATURE}, {"use_rep": {"atac": "X_lsi"}}
+    sizes = {"n_atlas": 54, "n_evaluation": 40, "classes": MATURE}
+    options = {"use_rep": {"atac": "X_lsi"}}
     return [row for task in tasks(mdata, seed, "cell_type", sizes, options) for row in compare(task)]
 
 

@@ -68,7 +68,8 @@ def observe(trial: Trial, seed: int) -> Observed:
     right_labels = trial.right_labels(trial.atlas._reference.cells.type_names)
     cells = pd.Index(result.uns["wigw"]["target_names"])
     scored = cells.isin(right_labels.index)
-    probabilities, is_right = of_cells.call_args.args[0][scored], right_labels.loc[cells[scored]].to_numpy()
+    probabilities = of_cells.call_args.args[0][scored]
+    is_right = right_labels.loc[cells[scored]].to_numpy()
     return Observed(
         *(trial.sample, trial.kind, trial.name),
         measures=of_clusters.call_args.args[0],
@@ -92,7 +93,8 @@ def fit_novelty(trials: list[Observed]) -> Coefficients:
     measures = Measures(*map(np.concatenate, zip(*(each.measures for each in trials), strict=True)))
     new = np.concatenate([(each.weights * ~each.known) @ each.membership for each in trials])
     right = np.concatenate([(each.weights * each.right) @ each.membership for each in trials])
-    names, rng = ["intercept", *Measures._fields], np.random.default_rng(0)
+    names = ["intercept", *Measures._fields]
+    rng = np.random.default_rng(0)
 
     def residuals(values: np.ndarray) -> np.ndarray:
         chance = novelty(measures, dict(zip(names, values, strict=True)))
@@ -100,7 +102,8 @@ def fit_novelty(trials: list[Observed]) -> Coefficients:
 
     # The squares have several local minima.
     spreads = np.array([np.inf, *np.std(measures, axis=1)])
-    starts, steepest = rng.uniform(-3, 3, (_STARTS, len(names))) / spreads, np.array([np.inf, *_STEEPEST / spreads[1:]])
+    starts = rng.uniform(-3, 3, (_STARTS, len(names))) / spreads
+    steepest = np.array([np.inf, *_STEEPEST / spreads[1:]])
     starts[:, 0] = -starts[:, 1:] @ np.mean(measures, axis=1)
     fits = [least_squares(residuals, start, bounds=(-steepest, steepest), x_scale="jac") for start in starts]
     return dict(zip(names, min(fits, key=lambda each: each.cost).x, strict=True))
@@ -145,7 +148,9 @@ def judged(trial: Observed, coefficients: Coefficients) -> pd.DataFrame:
 
 
 def summary(cells: pd.DataFrame) -> pd.Series:
-    right, confidence, weight = cells["right"], cells["confidence"], cells["weight"]
+    right = cells["right"]
+    confidence = cells["confidence"]
+    weight = cells["weight"]
     fractions = {
         "right": right,
         "right and believed": right & (confidence >= 0.5),

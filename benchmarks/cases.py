@@ -97,7 +97,8 @@ def halves(seed: int, name: str) -> Case:
 
 def pbmc_balanced(seed: int) -> Case:
     """The paper's design: the same 80 cells of six types on both sides, with the pairing hidden."""
-    whole, rng = load(PBMC), np.random.default_rng(seed)
+    whole = load(PBMC)
+    rng = np.random.default_rng(seed)
     types = pd.Series(labels_of(whole["rna"])).sample(frac=1, random_state=rng)
     cells = types[types != "Dendritic cells"].groupby(types).head(80).index.to_numpy()
     return Case.of(whole["rna"][cells], whole["atac"][rng.permutation(cells)], use_rep=EMBEDDINGS)
@@ -105,7 +106,8 @@ def pbmc_balanced(seed: int) -> Case:
 
 def pbmc(seed: int, pairs: int = 0, shifted: bool = False) -> Case:
     """1,000 reference cells and the rest as the query, which if `shifted` keeps 15% of its commonest type."""
-    whole, rng = load(PBMC), np.random.default_rng(seed)
+    whole = load(PBMC)
+    rng = np.random.default_rng(seed)
     reference, query = np.split(rng.permutation(whole.n_obs), [1000])
     if shifted:
         query = query[(labels_of(whole["atac"])[query] != "CD4 T cells") | (rng.random(len(query)) < 0.15)]

@@ -19,7 +19,8 @@ from .processes import Bench, compared, median, told
 
 #: The work, what was measured, and whether its floor holds.
 Row = tuple[str, str, bool]
-_HEART, _SAMPLES = ORGANS["heart"], 8
+_HEART = ORGANS["heart"]
+_SAMPLES = 8
 _REFERENCE = "--reference", "rna.h5ad", "--genes", "genes.gtf.gz"
 
 
@@ -30,7 +31,8 @@ def write_study(folder: Path) -> None:
     for number in range(_SAMPLES):
         cells[number::_SAMPLES].copy().write_h5ad(folder / f"sample{number}.h5ad")
     _write_outs(folder / "outs", cells[:10_000].copy())
-    means, rng = _HEART.rna(), np.random.default_rng(0)
+    means = _HEART.rna()
+    rng = np.random.default_rng(0)
     rows = np.repeat(np.arange(means.n_obs), 50)
     counts = rng.poisson(8000 * (means.X / means.X.sum(axis=1, keepdims=True))[rows]).astype(np.float32)
     AnnData(counts, means.obs.iloc[rows].reset_index(drop=True), means.var).write_h5ad(folder / "rna.h5ad")
@@ -54,7 +56,8 @@ def write_study(folder: Path) -> None:
 
 def _write_outs(folder: Path, cells: AnnData) -> None:
     folder.mkdir()
-    names, counts = cells.var_names.to_numpy("S"), cells.X.astype(np.int32)
+    names = cells.var_names.to_numpy("S")
+    counts = cells.X.astype(np.int32)
     with h5py.File(folder / "filtered_peak_bc_matrix.h5", "w") as file:
         matrix = file.create_group("matrix")
         for name, values in (("data", counts.data), ("indices", counts.indices.astype(np.int64))):
@@ -73,7 +76,8 @@ def commands(bench: Bench) -> Iterator[Row]:
     for root in filter(None, (Path(__file__).parents[1], bench.baseline)):  # warms the caches
         bench.job("command", "align", samples[0], *options, root=root)
     for title, inputs in (("a Cell Ranger folder", ["outs"]), ("eight samples", samples)):
-        words, title = ("command", "align", *inputs, *options), f"`scwigw align`, {title}"
+        words = ("command", "align", *inputs, *options)
+        title = f"`scwigw align`, {title}"
         if bench.baseline:
             ours, theirs = bench.beside(*words)
             figure, ratio = compared(ours, theirs, "whole")
@@ -122,7 +126,8 @@ def _labelled(bench: Bench, copies: int) -> Path:
 
 
 def fragments(bench: Bench) -> Iterator[Row]:
-    path, truth = _fragments_file(bench), bench.scratch / "cells.h5ad"
+    path = _fragments_file(bench)
+    truth = bench.scratch / "cells.h5ad"
     cells = read_h5ad(truth, backed="r")
     for name, names in (("peaks.txt", cells.var_names), ("cells.txt", cells.obs_names)):
         (bench.scratch / name).write_text("\n".join(names), encoding="utf-8")
@@ -151,7 +156,8 @@ def finding(bench: Bench) -> Iterator[Row]:
 
 def whole_job(bench: Bench) -> Iterator[Row]:
     """From the fragments file and labelled RNA cells to labels."""
-    path, out = _fragments_file(bench), _labelled(bench, 1)
+    path = _fragments_file(bench)
+    out = _labelled(bench, 1)
     truth = read_h5ad(bench.scratch / "cells.h5ad", backed="r").obs["cell_type"]
 
     def judged(run: dict[str, float], table: Path) -> str:
@@ -161,7 +167,8 @@ def whole_job(bench: Bench) -> Iterator[Row]:
     ours = bench.job("command", "align", path, *_REFERENCE, "--out", out, "--force", "--quiet")
     yield "from fragments to labels", judged(ours, out / "labels.csv"), True
     if bench.environments:
-        genes, table = data_folder() / "hg38_genes.bed", bench.scratch / "snapatac2.csv"
+        genes = data_folder() / "hg38_genes.bed"
+        table = bench.scratch / "snapatac2.csv"
         theirs = bench.job("annotate", path, "rna.h5ad", genes, table, tool="snapatac2")
         ratio = theirs["whole"] / ours["whole"]
         yield "the same with SnapATAC2", f"{judged(theirs, table)}; we are {ratio:.1f} times as fast", True
@@ -200,7 +207,8 @@ def main() -> None:
     arguments.add_argument("--environments", type=Path, help="the folder given to rivals/environments.sh")
     arguments.add_argument("--scratch", type=Path, help="a folder that keeps the study between runs")
     arguments.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    options, rows = arguments.parse_args(), []
+    options = arguments.parse_args()
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(options.environments, (options.scratch or Path(folder)).absolute(), options.baseline)
         for row in (row for name in options.only for row in parts[name](bench)):

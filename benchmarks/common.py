@@ -20,7 +20,9 @@ from mudata import MuData
 import scwigw
 
 Out = TypeVar("Out")
-PBMC, CELL_LINES, CORTEX = "pbmc3k_embeddings", "snare_cell_lines_embeddings", "snare_cortex_counts"
+PBMC = "pbmc3k_embeddings"
+CELL_LINES = "snare_cell_lines_embeddings"
+CORTEX = "snare_cortex_counts"
 EMBEDDINGS = {"rna": "X_pca", "atac": "X_topics"}
 
 warnings.simplefilter("ignore")

@@ -15,7 +15,8 @@ def write_fragments(path: Path, cells: AnnData, seed: int, *, empty: int = 100, 
 
     Each of the `copies` repeats all that under other barcodes.
     """
-    rng, counts = np.random.default_rng(seed), cells.X.tocsc()
+    rng = np.random.default_rng(seed)
+    counts = cells.X.tocsc()
     n_barcodes = cells.n_obs * (1 + empty)
     letters = np.frombuffer(b"ACGT", "S1")[rng.integers(4, size=(copies * n_barcodes, 16))]
     barcodes = pa.array(np.char.add(letters.view("S16")[:, 0], b"-1")).cast(pa.string())
@@ -34,7 +35,8 @@ def write_fragments(path: Path, cells: AnnData, seed: int, *, empty: int = 100, 
             order = np.repeat(np.argsort(starts), copies)
             owners = np.concatenate([inside.row, strays])[order] + n_barcodes * (np.arange(len(order)) % copies)
             columns = pa.repeat(chromosome, len(order)), starts[order], (starts + lengths)[order], barcodes.take(owners)
-            text, table = pa.BufferOutputStream(), pa.table([*columns, 1 + order % 3], list("abcde"))
+            text = pa.BufferOutputStream()
+            table = pa.table([*columns, 1 + order % 3], list("abcde"))
             csv.write_csv(table, text, csv.WriteOptions(include_header=False, delimiter="\t", quoting_style="none"))
             file.write(bgzf_blocks(text.getvalue().to_pybytes()))
         file.write(BGZF_END)

@@ -14,13 +14,15 @@ EDGES = np.array([(node, (node + step) % len(NODES)) for node in NODES for step 
 
 
 def ring(noise: float, children: int, seed: int) -> Refinement:
-    angles, spread = 2 * np.pi * NODES / len(NODES), noise * (0.65 + 0.35 * np.sin(1.7 * NODES) ** 2)
+    angles = 2 * np.pi * NODES / len(NODES)
+    spread = noise * (0.65 + 0.35 * np.sin(1.7 * NODES) ** 2)
     offsets = spread[:, None, None] * np.random.default_rng(seed).normal(size=(len(NODES), children, 2))
     return Refinement.of(np.column_stack([np.cos(angles), np.sin(angles)]), 0.55, offsets)
 
 
 def main() -> None:
-    options, case = parser(__doc__).parse_args(), ring(0.22, 10, 4)
+    options = parser(__doc__).parse_args()
+    case = ring(0.22, 10, 4)
     columns = {"ring": quantities(case), "ring, Algorithm 1": quantities(case, paper_settings(45, 80, 300, 0.18))}
     publish(as_table(columns), options.out / "graph.md")
 

@@ -28,7 +28,8 @@ def _annotation(build: str) -> bytes:
 @contextmanager
 def mirror(cache_folder: Path) -> Iterator[dict[str, int]]:
     """Downloads go there and into `cache_folder`. It yields the bytes that were sent, by their path."""
-    sent, builds = {}, {path: build for build, path in BUILDS.items()}
+    sent = {}
+    builds = {path: build for build, path in BUILDS.items()}
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self) -> None:

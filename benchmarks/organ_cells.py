@@ -16,9 +16,12 @@ from scipy import sparse
 from .cases import Case
 from .common import data_folder
 
-_PEAKS, _CELLS, _DEPTH = 150_000, 2500, 4000
+_PEAKS = 150_000
+_CELLS = 2500
+_DEPTH = 4000
 #: A closed peak's rate against an open one's, and the most of a cell's fragments that are the sample's background.
-_CLOSED, _MOST_AMBIENT = 0.1, 0.3
+_CLOSED = 0.1
+_MOST_AMBIENT = 0.3
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,8 @@ class Organ:
         rates = np.maximum(covered, _CLOSED) * rng.lognormal(1.5 * peaks["breadth"], 0.5)
         rates *= rng.lognormal(0, 0.2, rates.shape)
         parts = [_draw_cells(rates, min(_CELLS, n_cells - done), depth, rng) for done in range(0, n_cells, _CELLS)]
-        counts, cell_types = sparse.vstack([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+        counts = sparse.vstack([part[0] for part in parts])
+        cell_types = np.concatenate([part[1] for part in parts])
         names = peaks["chrom"] + ":" + peaks["start"].astype(str) + "-" + peaks["end"].astype(str)
         obs = pd.DataFrame({"cell_type": called.columns[cell_types]}).rename(index=str)
         atac = AnnData(counts, obs, pd.DataFrame(index=names.to_numpy(object)))
@@ -88,7 +92,8 @@ def _draw_cells(
     rates = rates / rates.sum(axis=1, keepdims=True)
     proportions = 1 / (1.5 + np.arange(len(rates)))
     proportions /= proportions.sum()
-    cell_types, depths = rng.choice(len(rates), n_cells, p=proportions), rng.lognormal(np.log(depth), 0.5, n_cells)
+    cell_types = rng.choice(len(rates), n_cells, p=proportions)
+    depths = rng.lognormal(np.log(depth), 0.5, n_cells)
     owners = np.repeat(np.arange(n_cells), depths.astype(int))
     # A fragment of the background comes from some other cell of the sample.
     ambient = rng.random(len(owners)) < rng.uniform(0, _MOST_AMBIENT, n_cells)[owners]

@@ -21,7 +21,8 @@ WITH_GLUE = ("blood", "islets")
 
 def labelled(organ: Organ, case: Case, without: str | None = None) -> tuple[pd.DataFrame, str]:
     """A row for each cell, and the verdict. The reference goes `without` the labels of one query type."""
-    rna, query = case.mdata["rna"], case.mdata["atac"].copy()
+    rna = case.mdata["rna"]
+    query = case.mdata["atac"].copy()
     atlas = scwigw.Atlas.fit(rna[~rna.obs["cell_type"].str.contains(organ.types[without])] if without else rna)
     scwigw.tl.align(query, atlas=atlas, **case.options)
     obs = query.obs.rename(columns=lambda name: name.removeprefix("wigw_"))

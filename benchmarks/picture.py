@@ -10,7 +10,8 @@ from .common import data_folder, parser, save_figure
 
 
 def main() -> None:
-    options, folder = parser(__doc__).parse_args(), data_folder()
+    options = parser(__doc__).parse_args()
+    folder = data_folder()
     mdata = MuData({"rna": read_h5ad(folder / "blood_rna.h5ad"), "atac": read_h5ad(folder / "marrow_atac.h5ad")})
     scwigw.tl.align(mdata, "cell_type", genes=folder / "hg19_genes.bed", batch_key="donor")
     figure = Figure((11, 4.2), layout="constrained")

@@ -21,7 +21,8 @@ from . import baselines
 from .common import load, parser, timed
 from .protocol_report import ENVELOPE, WIGW, report
 
-FROZEN, FRESH = (17, 23, 31, 47, 59), (71, 73, 79, 83, 89)
+FROZEN = (17, 23, 31, 47, 59)
+FRESH = (71, 73, 79, 83, 89)
 RIDGES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
 Rows = list[dict[str, Any]]
 
@@ -72,7 +73,8 @@ def tasks(mdata: MuData, seed: int, label_key: str, sizes: dict[str, Any], optio
         for part, name in ((reference, "rna"), (evaluation, "rna"), (evaluation, "atac"))
     )
     own_labels, truth = (part["rna"].obs[label_key].to_numpy(str) for part in (reference, evaluation))
-    names, options = np.unique(truth), options | {"label_key": label_key}
+    names = np.unique(truth)
+    options = options | {"label_key": label_key}
     prototypes = np.array([own[own_labels == name].mean(axis=0) for name in names])
     unpaired = MuData({"rna": reference["rna"].copy(), "atac": evaluation["atac"].copy()})
     return [
@@ -89,7 +91,9 @@ def solvers(method: str) -> dict[str, Callable[..., transport.Result]]:
 
 
 def compare(task: Task) -> Rows:
-    part, x, y = "frozen" if task.seed in FROZEN else "fresh", task.x, task.y
+    part = "frozen" if task.seed in FROZEN else "fresh"
+    x = task.x
+    y = task.y
     plans = {
         "POT IGW, product start": lambda: transport.igw(x, y, method="pot", init="product").plan.to_dense(),
         **{
@@ -112,14 +116,17 @@ def compare(task: Task) -> Rows:
 
 
 def sweep(task: Task, method: str) -> Rows:
-    threshold, solve = transport.ridge_guarantee(task.x, task.y, ridge=1.0).threshold, solvers(method)[WIGW]
+    threshold = transport.ridge_guarantee(task.x, task.y, ridge=1.0).threshold
+    solve = solvers(method)[WIGW]
     scores = {ridge: task.plan_scores(solve(task.x, task.y, "identity", ridge).plan.to_dense()) for ridge in RIDGES}
     return [task.row("ridge", WIGW, scores[ridge], ridge=ridge, threshold=threshold) for ridge in RIDGES]
 
 
 def audit(task: Task, method: str) -> Rows:
     """The scaled identity again in other bases, and the best of three starts by the solver's own objective."""
-    rng, x, y = np.random.default_rng(task.seed), task.x, task.y
+    rng = np.random.default_rng(task.seed)
+    x = task.x
+    y = task.y
     left, right = (np.linalg.svd(points, full_matrices=True)[2].T for points in (x, y))
     radius = np.sqrt((x**2).sum(axis=1).mean() * (y**2).sum(axis=1).mean() / x.shape[1])
     frames = [radius * left * signs @ right.T for signs in (1, (-1.0) ** np.arange(x.shape[1]))]

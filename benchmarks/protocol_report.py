@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 
 from .common import publish, save_figure
 
-ENVELOPE, WIGW = "IGW envelope, scaled identity", "wIGW, scaled identity"
+ENVELOPE = "IGW envelope, scaled identity"
+WIGW = "wIGW, scaled identity"
 SCORES = ["macro-F1", "ARI", "NMI"]
 
 

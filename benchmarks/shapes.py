@@ -35,21 +35,27 @@ def gaussian() -> Refinement:
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--algorithm-1", action="store_true", help="also run Algorithm 1 at the paper's budgets")
-    options, cases = arguments.parse_args(), {"symmetric": symmetric(0.18, 7), "Gaussian": gaussian()}
+    options = arguments.parse_args()
+    cases = {"symmetric": symmetric(0.18, 7), "Gaussian": gaussian()}
     columns = {name: quantities(case) for name, case in cases.items()}
     if options.algorithm_1:
         columns["symmetric, Algorithm 1"] = quantities(cases["symmetric"], paper_settings(30, 60, 60, 0.2))
         columns["Gaussian, Algorithm 1"] = quantities(cases["Gaussian"], paper_settings(35, 70, 70, 0.2))
     publish(as_table(columns), options.out / "shapes.md")
 
-    figure, case = Figure((10, 7), layout="constrained"), cases["Gaussian"]
+    figure = Figure((10, 7), layout="constrained")
+    case = cases["Gaussian"]
     top, bottom = figure.subfigures(2, height_ratios=[0.85, 1])
-    clouds, sweeps, tint = top.subplots(1, 3), bottom.subplots(1, 2, sharey=True), case.x[:, 0]
+    clouds = top.subplots(1, 3)
+    sweeps = bottom.subplots(1, 2, sharey=True)
+    tint = case.x[:, 0]
     draw_cloud(clouds[0], case.x, "source", tint, 10)
     draw_cloud(clouds[1], case.y, "Gaussian refinement", np.repeat(tint, 8))
     draw_cloud(clouds[2], solve(case).barycenters, "barycenters on the clean skeleton", tint, 10)
     clouds[2].scatter(*case.skeleton.T, s=40, color="0.85", linewidths=0)
-    radii, factors, height = np.linspace(0, 0.28, 7), np.linspace(0, 1.2, 7), cases["symmetric"].skeleton[:, 1]
+    radii = np.linspace(0, 0.28, 7)
+    factors = np.linspace(0, 1.2, 7)
+    height = cases["symmetric"].skeleton[:, 1]
     draw_sweep(sweeps[0], radii, [symmetric(radius, 30) for radius in radii], "homoscedastic noise", "radius")
     profile = 0.04 + 0.2 * (height - height.min()) / np.ptp(height)
     draw_sweep(sweeps[1], factors, [symmetric(t * profile, 60) for t in factors], "heteroscedastic noise", "multiplier")

@@ -13,7 +13,9 @@ from anndata.io import sparse_dataset, write_elem
 from mudata import MuData
 from scipy import sparse
 
-GENES, PEAKS, CLASSES = 36_000, 110_000, 10
+GENES = 36_000
+PEAKS = 110_000
+CLASSES = 10
 _PER_CELL = {"rna": 2000, "atac": 8000}
 
 

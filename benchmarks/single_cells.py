@@ -55,7 +55,8 @@ def multiome(name: str) -> Case:
         options = {"use_rep": {"atac": "X_lsi"}}
     else:
         whole = load({"PBMC": PBMC, "cell lines": CELL_LINES, "cortex": CORTEX}[name])
-        rna, atac = whole["rna"], whole["atac"]
+        rna = whole["rna"]
+        atac = whole["atac"]
         options = {"genes": data_folder() / "mm10_genes.bed"} if name == "cortex" else {"use_rep": EMBEDDINGS}
     cells = np.random.default_rng(0).permutation(rna.obs_names)[:_MOST_CELLS]
     return Case.of(rna[cells], atac[cells], **options)
@@ -72,9 +73,11 @@ def match(method: str, name: str, environments: Path, out: Path) -> Matching:
         rivals.run(method, case, environments, kept)
         with np.load(kept.with_suffix(".npz")) as joint:
             return Matching.by_distance(*(x / np.linalg.norm(x, axis=1, keepdims=True) for x in joint.values()))
-    (x, y), n_types = case.embeddings(), len(set(case.truth))
+    (x, y) = case.embeddings()
+    n_types = len(set(case.truth))
     if method == LIMIT:
-        x, y = Scaling.of_reference(x, n_types)(x), Scaling.of_query(y, n_types)(y)
+        x = Scaling.of_reference(x, n_types)(x)
+        y = Scaling.of_query(y, n_types)(y)
         return Matching.by_distance(x, cross_val_predict(Ridge(), y, x))
     plan = baselines.scot(x, y, **_SCOT) if method == "SCOT" else rivals.moscot(environments, x, y)[0]
     return Matching.by_coupling(x, plan)

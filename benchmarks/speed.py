@@ -45,7 +45,8 @@ def disk(bench: Bench) -> Iterator[Row]:
 
 def million(bench: Bench) -> Iterator[Row]:
     for cells in (100_000, 1_000_000):
-        title, words = f"`align`, {cells:,} cells streamed through Dask", ("stream", counts(bench), cells)
+        title = f"`align`, {cells:,} cells streamed through Dask"
+        words = ("stream", counts(bench), cells)
         if bench.baseline and cells == 1_000_000:
             ours, theirs = bench.beside(*words, rounds=1)
             figure = compared(ours, theirs)[0]
@@ -57,7 +58,8 @@ def million(bench: Bench) -> Iterator[Row]:
 def study(bench: Bench) -> Iterator[Row]:
     """The command on many files, which all hold the same 5,000 cells."""
     with tempfile.TemporaryDirectory(dir=bench.scratch) as name:
-        folder, mdata = Path(name), scwigw.io.read(counts(bench))
+        folder = Path(name)
+        mdata = scwigw.io.read(counts(bench))
         scwigw.Atlas.fit(mdata["rna"][5000:]).save(folder / "atlas.h5")
         paths = [folder / f"sample-{number}.h5ad" for number in range(40)]
         mdata["atac"][:5000].copy().write_h5ad(paths[0])
@@ -114,13 +116,17 @@ def product(bench: Bench) -> Iterator[Row]:
     """Each entry makes the product read one row of 32 floats, so its limit is the rate of reading the cache."""
     matrix = scwigw.io.read(counts(bench))["atac"].X
     pattern = SparseRows([Block.of(matrix[span], presence=True) for span in spans(matrix.shape[0], 400)])
-    rng, tasks = np.random.default_rng(0), range(16)
-    basis, tile = rng.random((matrix.shape[1], 32), np.float32), Panels.of(rng.random((3072, 32))).panels
+    rng = np.random.default_rng(0)
+    tasks = range(16)
+    basis = rng.random((matrix.shape[1], 32), np.float32)
+    tile = Panels.of(rng.random((3072, 32))).panels
     with serial_blas():
-        ours, scipys = best_time(lambda: pattern.times(basis)), best_time(lambda: matrix @ basis, 1)
+        ours = best_time(lambda: pattern.times(basis))
+        scipys = best_time(lambda: matrix @ basis, 1)
         words = tile.ravel().view(np.uint64)
         limit = best_time(lambda: list(in_parallel(lambda _: _read_over_and_over(words, 500), tasks)))
-    rate, most = matrix.nnz * 128 / ours, len(tasks) * 500 * tile.nbytes / limit
+    rate = matrix.nnz * 128 / ours
+    most = len(tasks) * 500 * tile.nbytes / limit
     figure = f"{ours:.2f} s against SciPy's {scipys:.2f} s; "
     figure += f"it reads {rate / 1e9:.0f} GB/s, {rate / most:.0%} of the cache's {most / 1e9:.0f} GB/s"
     yield "one sparse product", figure
@@ -147,7 +153,8 @@ def main() -> None:
     arguments.add_argument("--baseline", type=Path, help="a checkout of an earlier release, to compare with")
     arguments.add_argument("--scratch", type=Path, help="a folder that keeps the simulated counts between runs")
     arguments.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    options, rows = arguments.parse_args(), []
+    options = arguments.parse_args()
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(options.environments, (options.scratch or Path(folder)).absolute(), options.baseline)
         for row in (row for name in options.only for row in parts[name](bench)):

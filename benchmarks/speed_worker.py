@@ -20,10 +20,12 @@ def _high_water_mark() -> float:
 
 def measured(work: Callable[[], Any]) -> dict[str, float]:
     """The memory is the process's high-water mark, on Linux: over its whole life, and while it was `working`."""
-    before, start = _high_water_mark(), time.perf_counter()
+    before = _high_water_mark()
+    start = time.perf_counter()
     Path("/proc/self/clear_refs").write_text("5")  # resets the mark
     work()
-    seconds, working = time.perf_counter() - start, _high_water_mark()
+    seconds = time.perf_counter() - start
+    working = _high_water_mark()
     return {"seconds": seconds, "gib": max(before, working), "working": working}
 
 
@@ -50,7 +52,8 @@ def stream(path: str, n_cells: str) -> dict[str, float]:
     import scwigw
 
     mdata = scwigw.io.read(path)
-    atlas, atac = scwigw.Atlas.fit(mdata["rna"]), mdata["atac"]
+    atlas = scwigw.Atlas.fit(mdata["rna"])
+    atac = mdata["atac"]
     parts = [atac.X[start : start + 1000] for start in range(0, atac.n_obs, 1000)]
     obs = atac.obs.iloc[np.arange(int(n_cells)) % atac.n_obs].set_axis([f"cell-{row}" for row in range(int(n_cells))])
     chunks = (1000,) * (int(n_cells) // 1000), (atac.n_vars,)
@@ -168,7 +171,8 @@ def annotate(path: str, reference: str, bed: str, out: str) -> dict[str, float]:
         snap.tl.spectral(cells)
         snap.pp.knn(cells)
         snap.tl.leiden(cells)
-        rna, activity = anndata.read_h5ad(reference), snap.pp.make_gene_matrix(cells, Path("transcripts.gtf"))
+        rna = anndata.read_h5ad(reference)
+        activity = snap.pp.make_gene_matrix(cells, Path("transcripts.gtf"))
         genes = rna.var_names.intersection(activity.var_names)
         sides = [
             (1e4 * normalize(sparse.csr_matrix(side[:, genes].X, dtype=float), "l1")).log1p()
@@ -185,7 +189,8 @@ def annotate(path: str, reference: str, bed: str, out: str) -> dict[str, float]:
         labels.rename("label").rename_axis("barcode").to_csv(out)
 
     line = '{0}\tmade\ttranscript\t{1}\t{2}\t.\t{4}\t.\tgene_id "{3}"; gene_name "{3}"; transcript_id "{3}";\n'
-    rows, unsorted = pd.read_table(bed, header=None).to_numpy(), {"sorted_by_barcode": False}
+    rows = pd.read_table(bed, header=None).to_numpy()
+    unsorted = {"sorted_by_barcode": False}
     Path("transcripts.gtf").write_text("".join(line.format(row[0], row[1] + 1, *row[2:]) for row in rows), "utf-8")
     return measured(run)
 

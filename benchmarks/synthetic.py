@@ -46,10 +46,14 @@ def solve(case: Refinement, settings: transport.PaperSettings | None = None) -> 
 
 
 def quantities(case: Refinement, settings: transport.PaperSettings | None = None) -> dict[str, float]:
-    x, y, certificate, n = case.x, case.y, case.certificate, len(case.x)
+    x = case.x
+    y = case.y
+    certificate = case.certificate
+    n = len(case.x)
     result = solve(case, settings)
     pot, envelope = (transport.igw(x, y, method=method, init_plan=certificate) for method in ("pot", "envelope"))
-    (rows, columns), error = result.plan.marginals(), result.barycenters - case.skeleton
+    (rows, columns) = result.plan.marginals()
+    error = result.barycenters - case.skeleton
     return {
         "clean rotation IGW": transport.igw_objective(x, case.skeleton, np.eye(n) / n),
         "weak certificate": transport.weak_objective(x, y, certificate),

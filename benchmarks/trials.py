@@ -19,8 +19,10 @@ from .common import CORTEX, data_folder, labels_of, load
 from .organ_cells import ORGANS, read_reference
 
 _TABLES = tomllib.loads(Path(__file__).with_name("samples.toml").read_text(encoding="utf-8"))
-SAMPLES, SIMULATED = _TABLES["samples"], "simulated organs"
-_CELLS, _MYELOID = 4000, "Mono|DC|HSPC"
+SAMPLES = _TABLES["samples"]
+SIMULATED = "simulated organs"
+_CELLS = 4000
+_MYELOID = "Mono|DC|HSPC"
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,8 @@ def real_trial(sample: str, reference: str, seed: int) -> Trial:
     table = SAMPLES[sample]
     cells = _cortex()[1] if sample == "cortex" else read_h5ad(data_folder() / table["file"])
     query = cells[np.random.default_rng(seed).permutation(cells.n_obs)[:_CELLS]].copy()
-    kind, genes = "fitting" if reference in table["fitting"] else "foreign", f"{table['genome']}_genes.bed"
+    kind = "fitting" if reference in table["fitting"] else "foreign"
+    genes = f"{table['genome']}_genes.bed"
     name = f"{sample} by {reference}"
     return Trial(sample, kind, name, query, *_reference(reference), data_folder() / genes, table["types"])
 
@@ -87,7 +90,8 @@ def real_trials(seed: int) -> Iterator[Trial]:
             trial = real_trial(sample, reference, seed)
             yield trial
             yield trial.first((40, 90, 300)[(number + seed) % 3])
-    marrow, cortex = real_trial("marrow", "blood", seed), real_trial("cortex", "cortex", seed)
+    marrow = real_trial("marrow", "blood", seed)
+    cortex = real_trial("cortex", "cortex", seed)
     mature = replace(marrow.only(*MATURE, kind="fitting"), name="mature marrow by blood")
     forebrain = real_trial("forebrain", "brain", seed)
     for trial in (marrow, real_trial("marrow", "bone_marrow", seed), real_trial("marrow", "pancreas", seed)):
@@ -101,11 +105,13 @@ def real_trials(seed: int) -> Iterator[Trial]:
 
 def simulated_trials(seed: int) -> Iterator[Trial]:
     for name, organ in ORGANS.items():
-        (query, genes), rna = organ.query(seed), organ.rna()
+        (query, genes) = organ.query(seed)
+        rna = organ.rna()
         trial = Trial(SIMULATED, "fitting", name, query, rna, scwigw.Atlas.fit(rna), genes, organ.types)
         yield trial
         yield from (trial.lacking(organ.types[each]) for each in (organ.distinct, organ.relative) if each)
-        marked, wrong = organ.query(seed, silencing=True)[0], dict.fromkeys(organ.types, "(?!)")
+        marked = organ.query(seed, silencing=True)[0]
+        wrong = dict.fromkeys(organ.types, "(?!)")
         yield replace(trial, kind="silenced", name=f"{name}, silencing mark", query=marked, patterns=wrong)
         if organ.foreign:
             patterns = {each: "(?!)" for each in organ.types if each not in organ.foreign["shared"]}

@@ -40,7 +40,8 @@ def coupling(data: AnnData | MuData, key: str = "wigw") -> pd.DataFrame:
     (6, 300)
     """
     stored = StoredResult.of(data, key)
-    plan, columns = stored.plan, stored.places("target")
+    plan = stored.plan
+    columns = stored.places("target")
     if stored.record["mode"] == "prototype":
         assert isinstance(plan, GroupedPlan)
         index = stored.names("classes")
@@ -184,7 +185,8 @@ def composition(data: AnnData | MuData, groupby: str | None = None, *, key: str 
     centre = (table["cells"] + _Z**2 / 2) / (total + _Z**2)
     half = _Z * np.sqrt(table["cells"] * (1 - proportion.fillna(0)) + _Z**2 / 4) / (total + _Z**2)
     # At 0 and at 1, rounding must not move the bound past the proportion.
-    low, high = np.fmin(centre - half, proportion).clip(lower=0), np.fmax(centre + half, proportion).clip(upper=1)
+    low = np.fmin(centre - half, proportion).clip(lower=0)
+    high = np.fmax(centre + half, proportion).clip(upper=1)
     table = table[["cells"]].assign(proportion=proportion, low=low, high=high, doubted=table["doubted"])
     return table.reset_index().astype({"sample": object, "label": object})
 
@@ -244,7 +246,9 @@ def joint(data: AnnData | MuData, *, key: str = "wigw") -> AnnData:
     {'rna': 300, 'atac': 300}
     """
     stored = StoredResult.of(data, key)
-    record, (points, cell_types), label = stored.record, stored.reference_cells(), f"{key}_label"
+    record = stored.record
+    (points, cell_types) = stored.reference_cells()
+    label = f"{key}_label"
     names = stored.names("source_names")
     if len(points) < len(names):  # profiles have no cells, and format 1 knows only those still in the object
         names = names[names.isin([] if stored.reference is None else stored.reference.obs_names)]

@@ -14,7 +14,8 @@ __all__ = ["accuracy", "ari", "confusion", "foscttm", "macro_f1", "mrr", "nmi", 
 
 
 def _coded(truth: ArrayLike, predicted: ArrayLike) -> tuple[np.ndarray, np.ndarray, pd.Index]:
-    left, right = np.asarray(truth, dtype=object), np.asarray(predicted, dtype=object)
+    left = np.asarray(truth, dtype=object)
+    right = np.asarray(predicted, dtype=object)
     if left.ndim != 1 or left.shape != right.shape or not len(left):
         raise ValueError(f"The labels must be two lists of one length, not empty; got {left.shape} and {right.shape}.")
     codes, names = pd.factorize(np.concatenate([left, right]), sort=True)
@@ -66,7 +67,9 @@ def per_class(truth: ArrayLike, predicted: ArrayLike, classes: Sequence[object] 
     counts = confusion(truth, predicted)
     totals = pd.DataFrame({"hits": np.diag(counts), "true": counts.sum(axis=1), "called": counts.sum(axis=0)})
     totals = totals[totals["true"] > 0] if classes is None else totals.reindex(list(classes), fill_value=0)
-    hits, true, called = totals["hits"], totals["true"], totals["called"]
+    hits = totals["hits"]
+    true = totals["true"]
+    called = totals["called"]
     scores = {"precision": hits / called, "recall": hits / true, "f1": 2 * hits / (true + called), "support": true}
     return pd.DataFrame(scores).fillna(0.0)
 
@@ -180,7 +183,8 @@ def foscttm(source: ArrayLike, target: ArrayLike) -> float:
     >>> foscttm([[0.0], [1.0], [2.0]], [[0.1], [1.1], [2.1]])
     0.0
     """
-    x, y = as_points(source, "source"), as_points(target, "target")
+    x = as_points(source, "source")
+    y = as_points(target, "target")
     if x.shape != y.shape or len(x) < 2:
         raise ValueError(f"The embeddings must have one shape and two cells or more; got {x.shape} and {y.shape}.")
     own = ((x - y) ** 2).sum(axis=1)

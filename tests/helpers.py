@@ -37,7 +37,8 @@ def gene_table(rna):
 
 def blobs(source_sizes, target_sizes, *, dims=(12, 12), pairs=0, seed=0, noise=0.25):
     """Simulated embeddings of well-separated classes, in unrelated bases. The first `pairs` cells are shared."""
-    rng, inner = np.random.default_rng(seed), min(dims)
+    rng = np.random.default_rng(seed)
+    inner = min(dims)
     centres = rng.normal(size=(len(source_sizes), inner)) * 0.9 ** np.arange(inner)
     source, target = (
         rng.permutation(np.repeat(np.arange(len(centres)), sizes)) for sizes in (source_sizes, target_sizes)
@@ -57,7 +58,8 @@ def blobs(source_sizes, target_sizes, *, dims=(12, 12), pairs=0, seed=0, noise=0
 def read_real(folder, name):
     """Both modalities of a real data set; topic weights become square roots of shares."""
     mdata = mudata.read_h5mu(folder / f"{name}.h5mu")
-    rna, atac = mdata["rna"].copy(), mdata["atac"].copy()
+    rna = mdata["rna"].copy()
+    atac = mdata["atac"].copy()
     if "X_topics" in atac.obsm:
         atac.obsm["X_topics"] = np.sqrt(atac.obsm["X_topics"] / atac.obsm["X_topics"].sum(axis=1, keepdims=True))
     return rna, atac

@@ -24,7 +24,8 @@ def test_label_scores_are_scikit_learns(pairs):
 
 def test_retrieval_is_scikit_learns_and_ties_go_to_the_earlier_source():
     rng = np.random.default_rng(0)
-    plan, partners = rng.random((20, 50)), rng.integers(20, size=50)
+    plan = rng.random((20, 50))
+    partners = rng.integers(20, size=50)
     ranks = metrics.ranks(plan, partners)
     assert metrics.top_k(ranks, 5) == sk.top_k_accuracy_score(partners, plan.T, k=5, labels=range(20))
     assert metrics.mrr(ranks) == pytest.approx(sk.label_ranking_average_precision_score(np.eye(20)[partners], plan.T))

@@ -52,7 +52,8 @@ def moscot(
     """The coupling of moscot's TranslationProblem, fused if there is a `joint` space, and the time of its last run."""
     shared = {} if joint is None else {"joint_x": joint[0], "joint_y": joint[1]}
     with tempfile.TemporaryDirectory() as folder:
-        problem, answer = Path(folder, "problem.npz"), Path(folder, "answer.npz")
+        problem = Path(folder, "problem.npz")
+        answer = Path(folder, "answer.npz")
         np.savez(problem, x=x, y=y, runs=runs, **shared)
         _call([environments / "moscot/bin/python", _HERE / "moscot_worker.py", problem, answer], folder, {})
         with np.load(answer) as result:
@@ -68,7 +69,8 @@ def _call(command: list[str | Path], folder: str, variables: dict[str, str]) -> 
 
 def _export(case: Case, folder: Path) -> None:
     """Plain files that R and Python both read. Gene activity is Signac's: counts on a gene's body and promoter."""
-    rna, atac = case.mdata["rna"], case.mdata["atac"]
+    rna = case.mdata["rna"]
+    atac = case.mdata["atac"]
     genes = pd.read_csv(case.options["genes"], sep="\t", names=["chrom", "start", "end", "name", "strand"])
     genes = genes.set_index(genes["name"].str.upper()).groupby(level=0).first()
     rna = rna[:, rna.var_names.str.upper().isin(genes.index)]

@@ -80,7 +80,8 @@ def harmony(rna: AnnData, _: AnnData, activity: AnnData) -> Embeddings:
 def read(folder: Path) -> list[AnnData]:
     bed = {"start": "chromStart", "end": "chromEnd"}
     genes, peaks = (pd.read_csv(folder / f"{name}.csv").rename(columns=bed) for name in ("genes", "peaks"))
-    genes, peaks = genes.set_axis("gene" + genes.index.astype(str)), peaks.set_axis("peak" + peaks.index.astype(str))
+    genes = genes.set_axis("gene" + genes.index.astype(str))
+    peaks = peaks.set_axis("peak" + peaks.index.astype(str))
     genes = genes.drop(columns="name")
     tables = {"rna": genes, "atac": peaks, "activity": genes}
     return [
@@ -89,7 +90,8 @@ def read(folder: Path) -> list[AnnData]:
 
 
 if __name__ == "__main__":
-    tool, folder = {"GLUE": glue, "MaxFuse": maxfuse, "Harmony": harmony}[sys.argv[1]], Path(sys.argv[2])
+    tool = {"GLUE": glue, "MaxFuse": maxfuse, "Harmony": harmony}[sys.argv[1]]
+    folder = Path(sys.argv[2])
     rna, atac, activity = read(folder)
     atac = atac[:, atac.X.getnnz(axis=0) > 0].copy()
     start = time.perf_counter()

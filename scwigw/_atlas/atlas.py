@@ -92,7 +92,8 @@ class Atlas:
             As in :func:`scwigw.tl.align`.
         """
         check_object(reference, "reference")
-        recipe, atac = choose_recipe(preset, n_comps, random_state), None
+        recipe = choose_recipe(preset, n_comps, random_state)
+        atac = None
         if of_atac := _holds_atac_alone(reference, source, target):
             source = target if isinstance(reference, AnnData) else require_modality(reference, target, "target")
         elif isinstance(reference, MuData):
@@ -102,7 +103,8 @@ class Atlas:
                 check_cells(atac.adata, found, FEWEST_PAIRS)
                 atac.check()
         elif holds_both_modalities(reference):
-            source, atac = "rna", Modality.of(reference, "atac", use_rep, layer)
+            source = "rna"
+            atac = Modality.of(reference, "atac", use_rep, layer)
         check_choices([source, target], use_rep=use_rep, layer=layer)
         rna = Modality.of(reference, source, use_rep, layer)
         columns = {key: require_column(reference, source, key) for key in label_keys(label_key)}
@@ -207,7 +209,8 @@ class Atlas:
         layer
             The layer of counts, as in :func:`scwigw.tl.align`.
         """
-        reference, cells = self._reference, Modality(adata, modality, None, layer)
+        reference = self._reference
+        cells = Modality(adata, modality, None, layer)
         reference.require_cells("Atlas.transform")
         if canonical(modality) == "rna":
             return cells.embed(reference.embedder, reference.cells.embedding.shape[1]).points

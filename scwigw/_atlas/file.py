@@ -14,7 +14,8 @@ from .._files import as_path, atomic, new_hdf5, open_hdf5, unlocked_on_errors
 from .migration import cells_of_format_1
 from .reference import Anatomy, LabelledCells, PairedCells, Reference
 
-FORMAT, FORMAT_VERSION = "scwigw-atlas", 4
+FORMAT = "scwigw-atlas"
+FORMAT_VERSION = 4
 _NAMES_ON_DISK = {"cell_types": "groups", "type_names": "classes", "paired": "target"}
 
 
@@ -45,7 +46,8 @@ def read_atlas(path: str | PathLike[str]) -> Reference:
             content = read_elem(file["atlas"])
         embedder = _embedder(content["embedder"])
         stored = {**content["cells"], "genes": _features(content["cells"]["genes"])}
-        stored["cell_types"], stored["type_names"] = stored.pop("groups"), stored.pop("classes")
+        stored["cell_types"] = stored.pop("groups")
+        stored["type_names"] = stored.pop("classes")
         cells = LabelledCells(**stored) if version > 1 else cells_of_format_1(stored, embedder)
         named = content.get("levels", {"keys": [content["label_key"]], "names": cells.type_names})
         levels = pd.DataFrame(named["names"], cells.type_names, named["keys"])

@@ -40,7 +40,8 @@ def fit_reference(
         n_types = len(annotation.labels.categories) if annotation else 0
         embedder, embedded = modality.fit(recipe, n_types)
     else:
-        embedder, embedded = base.embedder, modality.embed(base.embedder, base.cells.embedding.shape[1])
+        embedder = base.embedder
+        embedded = modality.embed(base.embedder, base.cells.embedding.shape[1])
     batches = reference_batches(modality.adata, batch_key) if annotation and recipe.adapts and not base else None
     if annotation and batches is not None:
         embedded = embedded._replace(
@@ -70,14 +71,19 @@ def _labelled_cells(
     if labels is None:
         points = Scaling.fit(embedded.points[used], AXES)(embedded.points[used])
         clusters = cluster(points, min(_UNLABELLED_CLUSTERS, len(points) // 3), np.random.default_rng(seed))
-        cell_types[used], type_names, order = pd.factorize(clusters)[0], np.array([], object), np.array([], int)
+        cell_types[used] = pd.factorize(clusters)[0]
+        type_names = np.array([], object)
+        order = np.array([], int)
     else:
         cell_types[used], codes = pd.factorize(labels.codes[used])
-        type_names, order = labels.categories.to_numpy(object)[codes], np.argsort(codes)
+        type_names = labels.categories.to_numpy(object)[codes]
+        order = np.argsort(codes)
     if cell_types.max() < 1:
         raise ValueError(f"The cells of {modality.name!r} that have counts form only one cell type; two are needed.")
     states = find_states(embedded.points, cell_types, seed)
-    genes, expression, detection = pd.DataFrame(), np.zeros((0, 0)), None
+    genes = pd.DataFrame()
+    expression = np.zeros((0, 0))
+    detection = None
     if with_genes and not modality.is_atac:
         try:
             genes, expression, detection = signatures(modality.counts, cell_types, states, batches, seed)
@@ -90,10 +96,13 @@ def _labelled_cells(
 def fit_paired(modality: Modality, partners: np.ndarray, recipe: Recipe, labelled: LabelledCells) -> PairedCells:
     """`partners` gives each cell of `modality` its row among the `labelled` cells, or -1."""
     if _keeps_peaks(modality, recipe) and modality.adata.n_obs < FEWEST_CELLS:
-        embedder, points, usable = None, np.zeros((len(partners), 0), np.float32), np.ones(len(partners), bool)
+        embedder = None
+        points = np.zeros((len(partners), 0), np.float32)
+        usable = np.ones(len(partners), bool)
     else:
         embedder, embedded = modality.fit(recipe, len(labelled.order))
-        points, usable = embedded.points, embedded.usable
+        points = embedded.points
+        usable = embedded.usable
     paired = PairedCells(embedder, points[usable], partners[usable])
     return _with_guests(paired, modality, np.flatnonzero(usable), recipe, labelled)
 

@@ -43,18 +43,22 @@ def read_sample(activity: Activity, rows: np.ndarray, groups: np.ndarray, n_grou
 
 def score_query(activity: Activity, held: GeneSample, cells: LabelledCells, query: EmbeddedQuery) -> GeneData:
     """The cells outside the `held` sample are read and scored a block at a time."""
-    rows, sample, counts = np.flatnonzero(query.usable), query.cells.sample[held.places], held.counts
+    rows = np.flatnonzero(query.usable)
+    sample = query.cells.sample[held.places]
+    counts = held.counts
     if activity.is_expression:
         profiles = Profiles(expression_loadings(cells.expression, held.peaks.links), places=np.empty(0))
     else:
         profiles = Profiles.fit(cells.expression, held.peaks)
     score = partial(score_cells, Panels.of(profiles.loadings))
-    parts, others = list(in_parallel(score, counts.blocks)), np.delete(np.arange(len(rows)), sample)
+    parts = list(in_parallel(score, counts.blocks))
+    others = np.delete(np.arange(len(rows)), sample)
     order = np.empty(len(rows), int)
     order[sample] = np.arange(len(sample))
     if len(others):
         read = rows_to_read(rows[others], len(query.usable))
         more, order_of_read = activity.map(score, read)
-        parts, order[others] = parts + more, len(sample) + order_of_read[np.searchsorted(read, rows[others])]
+        parts = parts + more
+        order[others] = len(sample) + order_of_read[np.searchsorted(read, rows[others])]
     scores = CellScores(*(np.concatenate(part)[order] for part in zip(*parts, strict=True)))
     return GeneData(cells.expression, profiles.places, held, scores)

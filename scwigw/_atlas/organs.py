@@ -16,7 +16,8 @@ from .reference import Reference
 #: It has the cell types that all organs share, and an epithelium of no organ.
 OTHER_ORGAN = "other"
 # An organ's gain must be this many times that one's, and then as much more as one poor cluster gains by chance.
-_LEAD, _LEAST_GAIN = 1.1, 0.003
+_LEAD = 1.1
+_LEAST_GAIN = 0.003
 _IMMUNE = ("lymphocyte", "myeloid leukocyte", "dendritic cell")
 
 
@@ -31,7 +32,8 @@ class FoundOrgan(NamedTuple):
 
 
 def of_organ(reference: Reference, organ: str) -> Reference:
-    anatomy, cells = reference.anatomy, reference.cells
+    anatomy = reference.anatomy
+    cells = reference.cells
     assert anatomy is not None
     kept = anatomy.in_organ[:, anatomy.organs == organ].ravel()
     rows = kept[cells.cell_types]
@@ -45,7 +47,8 @@ def find_organ(reference: Reference, assays: list[GeneSample]) -> FoundOrgan:
 
     One epithelium resembles another. So an organ must beat the mean epithelium, which a foreign one seldom does.
     """
-    anatomy, cells = reference.anatomy, reference.cells
+    anatomy = reference.anatomy
+    cells = reference.cells
     assert anatomy is not None
     fits = np.vstack(
         [score_clusters(each.activity, each.sizes, cells.expression, cells.cell_types).fits for each in assays]

@@ -32,13 +32,16 @@ def of_states(expression: np.ndarray, cell_types: np.ndarray, genes: pd.DataFram
     if variances[0] < 1e-6:
         raise ValueError("All cell types of the table have the same expression; check the table.")
     embedding = signed(axes * np.sqrt(np.maximum(variances, 0)))[:, :-1].astype(np.float32)
-    (codes, names), states = pd.factorize(cell_types), np.arange(len(cell_types))
+    (codes, names) = pd.factorize(cell_types)
+    states = np.arange(len(cell_types))
     # Each state stands in for a cell, and needs a name of its own.
     number = pd.Series(codes).groupby(codes).cumcount()
     rows = np.array([f"{name} {k + 1}" if k else name for name, k in zip(cell_types, number, strict=True)], object)
-    order, genes = np.arange(len(names)), genes.reset_index(drop=True)
+    order = np.arange(len(names))
+    genes = genes.reset_index(drop=True)
     cells = LabelledCells(rows, embedding, codes, names, order, states, genes, expression)
-    key, no_colors = str(levels.columns[-1]), np.array([], object)
+    key = str(levels.columns[-1])
+    no_colors = np.array([], object)
     return Reference(key, False, GivenEmbedding(""), cells, no_colors, levels.loc[names], of_profiles=True)
 
 

@@ -28,18 +28,23 @@ class EmbeddedQuery(NamedTuple):
 
 
 def embed_query(reference: Reference, query: Modality, batches: pd.Categorical | None, recipe: Recipe) -> EmbeddedQuery:
-    paired, count, guests = reference.paired, query.adata.n_obs, None
+    paired = reference.paired
+    count = query.adata.n_obs
+    guests = None
     fit = partial(query.fit, recipe, reference.types_to_part)
     if paired is None:
-        embedded, company = fit()[1], None
+        embedded = fit()[1]
+        company = None
     elif (guest_peaks := _guest_peaks(paired, query, always=reference.of_atac)) is not None:
         both = fit(guests=guest_peaks)[1]
-        embedded, guests = both.of(slice(count)), both.points[count:]
+        embedded = both.of(slice(count))
+        guests = both.points[count:]
         company = guests
     elif paired.embedder is None:
         raise ValueError(f"The atlas embeds {query.name!r} from counts itself; leave it out of `use_rep`.")
     else:
-        embedded, company = query.embed(paired.embedder, paired.embedding.shape[1]), paired.embedding
+        embedded = query.embed(paired.embedder, paired.embedding.shape[1])
+        company = paired.embedding
     if not (usable := embedded.usable).any():
         raise ValueError(f"No cell of {query.name!r} has counts in the atlas's features; check the matrix.")
     if not usable.all():
@@ -75,14 +80,16 @@ def _guest_peaks(paired: PairedCells, query: Modality, *, always: bool) -> spars
 
 
 def reference_cells(reference: Reference, recipe: Recipe) -> ReferenceCells:
-    cells, basis = reference.cells, reference.fitted_cells.embedding[reference.fitted_cells.used]
+    cells = reference.cells
+    basis = reference.fitted_cells.embedding[reference.fitted_cells.used]
     scaling = recipe.reference_scaling(basis, int(cells.cell_types.max()) + 1)
     used = cells.used
     return ReferenceCells(cells.embedding[used], scaling, cells.cell_types[used], cells.states[used])
 
 
 def atlas_pairs(reference: Reference, query: EmbeddedQuery) -> Pairs | None:
-    paired, fitted = reference.paired, reference.fitted_cells
+    paired = reference.paired
+    fitted = reference.fitted_cells
     if paired is None:
         return None
     rows = np.flatnonzero(paired.partners >= 0) if query.guests is None else paired.guests

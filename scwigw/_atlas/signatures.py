@@ -26,11 +26,14 @@ def signatures(
     of_each_state = pd.Series(used).groupby(states[used]).head(_SIGNATURE_CELLS)
     rows = np.union1d(used[bounded_sample(len(used), FITTED_CELLS, seed)], of_each_state)
     # Without a column of studies, states stand in for them: cells that lack many genes cluster together.
-    state, study = states[rows], np.unique((states if batches is None else batches)[rows], return_inverse=True)[1]
+    state = states[rows]
+    study = np.unique((states if batches is None else batches)[rows], return_inverse=True)[1]
     totals, detections = np.zeros((2, state.max() + 1, len(counts.var)))
-    in_studies, start = np.zeros((study.max() + 1, len(counts.var))), 0
+    in_studies = np.zeros((study.max() + 1, len(counts.var)))
+    start = 0
     for block in counts.map(per_10k, "Gene signatures", rows):
-        span, start = slice(start, start + block.shape[0]), start + block.shape[0]
+        span = slice(start, start + block.shape[0])
+        start = start + block.shape[0]
         for table, codes, values in (
             (totals, state, block.data.astype(float)),
             (detections, state, 1.0),
@@ -44,7 +47,8 @@ def signatures(
     kept = totals.any(axis=0)
     if not measured.all():
         # A state takes what it lacks from the rest of its type. If a whole type lacks a gene, nobody can use it.
-        types, lacking = first_in_groups(cell_types[rows], state), sizes == 0
+        types = first_in_groups(cell_types[rows], state)
+        lacking = sizes == 0
         by_type = sparse_one_hot(types, types.max() + 1).T
         totals, detections, sizes = (each + lacking * (by_type @ each)[types] for each in (totals, detections, sizes))
         kept &= sizes.all(axis=0)

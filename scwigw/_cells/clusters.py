@@ -43,10 +43,12 @@ class _Mixture(NamedTuple):
     @classmethod
     def fit(cls, points: np.ndarray, scale: np.ndarray, membership: np.ndarray) -> _Mixture:
         """What a row of the `membership` lacks of 1 is ambient."""
-        points, totals = points.astype(float), scale**2 @ membership + 1e-9
+        points = points.astype(float)
+        totals = scale**2 @ membership + 1e-9
         means = (membership.T * scale) @ points / totals[:, None]
         whiten = whitening((points.T @ points - (means.T * totals) @ means) / len(points))
-        means, sizes = means @ whiten, membership.sum(axis=0) + 1e-9
+        means = means @ whiten
+        sizes = membership.sum(axis=0) + 1e-9
         return cls(whiten @ means.T, (means**2).sum(axis=1), sizes / sizes.sum())
 
     def log_odds(self, points: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -58,7 +60,8 @@ def cluster_cells(points: np.ndarray, scale: np.ndarray | None, sample: np.ndarr
     """Fitted on the rows `sample`. Without a `scale`, a cell counts by its direction from the centre alone."""
     centred = points - points[sample].mean(axis=0)
     scale = lengths(centred)[:, 0] if scale is None else scale
-    fitted, membership = (centred[sample], scale[sample]), _start(centred[sample], np.random.default_rng(seed))
+    fitted = (centred[sample], scale[sample])
+    membership = _start(centred[sample], np.random.default_rng(seed))
     for _ in range(_STEPS):
         mixture = _Mixture.fit(*fitted, membership)
         membership = softmax(mixture.log_odds(*fitted))
@@ -78,7 +81,8 @@ def find_ambient(
         return softmax(np.hstack([np.log(share / (1 - share)), mixture.log_odds(points[rows], scale[rows])]))
 
     points = points - points[sample].mean(axis=0)
-    shares, membership = np.full(batches.max() + 1, _AMBIENT_PRIOR), _start(points[sample], rng)
+    shares = np.full(batches.max() + 1, _AMBIENT_PRIOR)
+    membership = _start(points[sample], rng)
     # Many ambient barcodes are a group of their own, which would keep them.
     start = _Mixture.fit(points[sample], scale[sample], membership)
     own = (start.squares < _NEAR_THE_POOL**2) & (start.proportions < 0.5)

@@ -26,8 +26,10 @@ _FREEDOM = 100
 # Between groups that are fewer standard deviations apart, doublets look like a continuum.
 _APART = 5
 # The fractions of doublets that droplets can give.
-_LEAST_RATE, _MOST_RATE = 0.005, 0.3
-_MOST_PAIRS, _FITTED_CELLS = 100, 5000
+_LEAST_RATE = 0.005
+_MOST_RATE = 0.3
+_MOST_PAIRS = 100
+_FITTED_CELLS = 5000
 
 
 class _Groups(NamedTuple):
@@ -42,13 +44,15 @@ class _Groups(NamedTuple):
     def fit(cls, points: np.ndarray, scale: np.ndarray, membership: np.ndarray) -> _Groups:
         """`scale` is the root of the depth. A row of the `membership` sums to the chance of a single cell."""
         means = (membership.T * scale) @ points / (scale**2 @ membership)[:, None]
-        single, residuals = membership.sum(axis=1), points - scale[:, None] * means[membership.argmax(axis=1)]
+        single = membership.sum(axis=1)
+        residuals = points - scale[:, None] * means[membership.argmax(axis=1)]
         whiten = whitening(moment(residuals, single / single.sum()))
         # Only the directions between the groups matter. Single odd cells take up others.
         whiten = (whiten @ np.linalg.svd(means @ whiten, full_matrices=False)[2].T).astype(np.float32)
         means = (means @ whiten).astype(np.float32)
         expected = scale[:, None] * means[membership.argmax(axis=1)]
-        squares, along = (expected**2).sum(axis=1), (residuals @ whiten * expected).sum(axis=1)
+        squares = (expected**2).sum(axis=1)
+        along = (residuals @ whiten * expected).sum(axis=1)
         # Along that line a residual has the variance 1 + (drift x length)^2.
         drift = np.sqrt(max(single @ (along**2 / (squares + 1e-9) - 1) / (single @ squares), _LEAST_DRIFT**2))
         return cls(whiten, means, membership.sum(axis=0) / single.sum(), float(drift))
@@ -65,11 +69,15 @@ class _Groups(NamedTuple):
 
     def log_likelihoods(self, points: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """Cells by the groups, and then by their pairs."""
-        points, scale, (first, second) = points @ self.whiten, scale[:, None], self.pairs
-        squares, power = (points**2).sum(axis=1, keepdims=True), (_FREEDOM + points.shape[1]) / 2
+        points = points @ self.whiten
+        scale = scale[:, None]
+        (first, second) = self.pairs
+        squares = (points**2).sum(axis=1, keepdims=True)
+        power = (_FREEDOM + points.shape[1]) / 2
 
         def around(means: np.ndarray) -> np.ndarray:
-            lengths, along = scale**2 * (means**2).sum(axis=1), scale * (points @ means.T)
+            lengths = scale**2 * (means**2).sum(axis=1)
+            along = scale * (points @ means.T)
             stretch = 1 + self.drift**2 * lengths
             distances = squares - 2 * along + lengths - (self.drift * (along - lengths)) ** 2 / stretch
             return -power * np.log(1 + np.maximum(distances, 0) / _FREEDOM) - 0.5 * np.log(stretch)
@@ -92,14 +100,19 @@ class _Mixture(NamedTuple):
     @classmethod
     def fit(cls, groups: _Groups, likelihoods: np.ndarray, scale: np.ndarray) -> _Mixture:
         """Expectation-maximisation finds how many cells lie between each pair, whatever they are."""
-        count, (first, second), logs = len(groups.sizes), groups.pairs, np.log(scale)
-        expected, odds = 2 * groups.sizes[first] * groups.sizes[second], softmax(likelihoods)
+        count = len(groups.sizes)
+        (first, second) = groups.pairs
+        logs = np.log(scale)
+        expected = 2 * groups.sizes[first] * groups.sizes[second]
+        odds = softmax(likelihoods)
         fitted = cls(
             groups, np.concatenate([groups.sizes, 0.1 * expected]), expected, logs.mean(), logs.var() + 0.01, 0
         )
         for _ in range(20):
-            weights, by_depth = fitted.weights.astype(np.float32), np.exp(fitted.by_depth(scale))
-            single, double = odds[:, :count] @ weights[:count], by_depth * (odds[:, count:] @ weights[count:]) + 1e-30
+            weights = fitted.weights.astype(np.float32)
+            by_depth = np.exp(fitted.by_depth(scale))
+            single = odds[:, :count] @ weights[:count]
+            double = by_depth * (odds[:, count:] @ weights[count:]) + 1e-30
             total = single + double
             shift = np.clip(np.average(logs, weights=double / total) - fitted.level, 0, np.log(2) / 2)
             gains = np.concatenate([(1 / total) @ odds[:, :count], (by_depth / total) @ odds[:, count:]])
@@ -114,7 +127,8 @@ class _Mixture(NamedTuple):
         return (self.shift * (np.log(scale) - self.level - self.shift / 2) / self.variance).astype(np.float32)
 
     def __call__(self, likelihoods: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        logs, count = likelihoods + np.log(self.weights, dtype=np.float32), len(self.groups.sizes)
+        logs = likelihoods + np.log(self.weights, dtype=np.float32)
+        count = len(self.groups.sizes)
         logs[:, count:] += self.by_depth(scale)[:, None]
         return np.minimum(softmax(logs)[:, count:] @ self.real, 1).astype(np.float32)
 
@@ -123,9 +137,12 @@ def find_doublets(embedding: np.ndarray, depth: np.ndarray, rng: np.random.Gener
     """For each cell of one batch, the chance that it is a doublet."""
     if len(embedding) < 2 * POOL_CELLS:
         return np.zeros(len(embedding), np.float32)
-    embedding, scale = embedding.astype(np.float32), np.sqrt(depth / np.median(depth), dtype=np.float32)
+    embedding = embedding.astype(np.float32)
+    scale = np.sqrt(depth / np.median(depth), dtype=np.float32)
     sample = bounded_sample(len(embedding), _FITTED_CELLS, 0)
-    points, scales, chances = embedding[sample], scale[sample], np.zeros(len(sample))
+    points = embedding[sample]
+    scales = scale[sample]
+    chances = np.zeros(len(sample))
     codes = find_groups(points, rng)
     # Doublets blur the groups, so these are fitted again without the ones that were found.
     for _ in range(2):
@@ -148,7 +165,8 @@ def _without_groups_of_doublets(groups: _Groups, points: np.ndarray, scale: np.n
     """From the smallest group up: one stays if its own mean explains its cells e times better than the others do."""
     kept = np.ones(len(groups.sizes), bool)
     for code in range(len(kept) - 1, 0, -1):
-        cells, kept[code] = np.flatnonzero(codes == code)[:200], False
+        cells = np.flatnonzero(codes == code)[:200]
+        kept[code] = False
         own, others = (groups.only(some).log_likelihoods(points[cells], scale[cells]) for some in (np.r_[code], kept))
         kept[code] = np.median(own[:, 0] - others.max(axis=1)) > 1
     return groups.only(kept)

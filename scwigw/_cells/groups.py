@@ -6,7 +6,8 @@ from scipy.spatial.distance import cdist
 from .._numerics import find_landmarks, group_means, lengths, moment, nearest
 
 # More pools find rarer cell types, as long as each has enough cells to show the noise.
-_MOST_POOLS, POOL_CELLS = 48, 10
+_MOST_POOLS = 48
+POOL_CELLS = 10
 
 
 def find_groups(embedding: np.ndarray, rng: np.random.Generator, least_cut: float = 2 / np.pi) -> np.ndarray:
@@ -18,14 +19,16 @@ def find_groups(embedding: np.ndarray, rng: np.random.Generator, least_cut: floa
     """
     centred = embedding - embedding.mean(axis=0)
     distances = lengths(centred)
-    directions, weights = centred / distances, distances[:, 0].astype(float) ** 2
+    directions = centred / distances
+    weights = distances[:, 0].astype(float) ** 2
     count = int(np.clip(len(embedding) // POOL_CELLS, 1, _MOST_POOLS))
     pools = find_landmarks(directions, weights, count, rng)
     scatter = np.linalg.eigvalsh(moment(directions - pools.points[pools.member], weights))[-1]
 
     merged = np.arange(len(pools.points))
     while merged.any():
-        means, inverse = group_means(pools.points, pools.masses, merged), 1 / np.bincount(merged, pools.masses)
+        means = group_means(pools.points, pools.masses, merged)
+        inverse = 1 / np.bincount(merged, pools.masses)
         explained = cdist(means, means, "sqeuclidean") / np.add.outer(inverse, inverse)
         np.fill_diagonal(explained, np.inf)
         if explained.min() > least_cut * scatter:

@@ -10,7 +10,8 @@ from .._numerics import lengths, principal_axes, rms, signed, spans, uniform
 
 PAPER_AXES = 8
 #: More axes keep rarer cell types, and fewer keep out noise.
-AXES, _MOST_AXES = 15, 100
+AXES = 15
+_MOST_AXES = 100
 # Pairs can use more axes than genes or geometry, since they tell which are noise.
 _QUERY_AXES = 30
 _CHUNK = 50_000
@@ -63,7 +64,8 @@ class Scaling:
     @classmethod
     def paper(cls, cells: np.ndarray) -> Scaling:
         """Centring and RMS scaling alone. A wider embedding is first cut to the paper's eight principal axes."""
-        mean, axes = cells.mean(axis=0, dtype=float), np.eye(cells.shape[1])
+        mean = cells.mean(axis=0, dtype=float)
+        axes = np.eye(cells.shape[1])
         if cells.shape[1] > PAPER_AXES:
             axes = signed(principal_axes(cells - mean, uniform(len(cells)), PAPER_AXES)[0])
         return cls(mean, axes)._standardised(cells, uniform(len(cells)))

@@ -35,7 +35,8 @@ class Screening(NamedTuple):
 
 def screen_barcodes(query: QueryCells, depth: np.ndarray, seed: int) -> Screening:
     """`depth` is each barcode's number of features with counts. Without our LSI, nothing else is judged."""
-    rng, points = np.random.default_rng(seed), query.embedding
+    rng = np.random.default_rng(seed)
+    points = query.embedding
     batches = np.zeros(len(points), int) if query.batches is None else query.batches
     doublet, empty = np.zeros((2, len(points)), np.float32)
     # Cells meet only in their own sample's droplets.

@@ -20,7 +20,8 @@ class Calls(NamedTuple):
 
 def call_cells(coupled: np.ndarray, evidence: Evidence | None) -> Calls:
     """The label is the type with most mass; confidence = mass x trust in the evidence x (1 - novelty)."""
-    cells, best = np.arange(len(coupled)), coupled.argmax(axis=1)
+    cells = np.arange(len(coupled))
+    best = coupled.argmax(axis=1)
     mass = coupled[cells, best]
     if evidence is None:
         return Calls(best, mass.astype(np.float32), coupled.astype(np.float32), None, coupled, np.ones(len(best)))

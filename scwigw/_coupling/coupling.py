@@ -70,7 +70,8 @@ def couple(
     seed: int,
 ) -> Coupling:
     """Without `proportions`, the cell types get the mass that the `evidence` gives them."""
-    settings, a = settings or _SETTINGS, uniform(len(reference.cell_types))
+    settings = settings or _SETTINGS
+    a = uniform(len(reference.cell_types))
     rows = Landmarks.of_groups(reference.scaled, a, reference.cell_types)
     solution, probabilities = _couple_types(rows.points, query, evidence.probabilities, proportions, settings)
     converged = solution.converged
@@ -104,11 +105,13 @@ def _couple_types(
     x: np.ndarray, query: QueryCells, evidence: np.ndarray, proportions: np.ndarray | None, settings: FastSettings
 ) -> tuple[Solution, np.ndarray]:
     """Couple the prototypes `x` to the query; also the plan's columns as probabilities, cells by types."""
-    y, sample = query.scaled, query.sample
+    y = query.scaled
+    sample = query.sample
     present = np.ones(len(x), bool) if proportions is None else proportions > 0
     logits = np.log(evidence[:, present] + np.float32(_LEAST_PROBABILITY))
     shift = 0.0 if proportions is None else balance(logits[sample], proportions[present])
-    one_group, whole_cells = [np.arange(present.sum())], np.ones((len(sample), 1))
+    one_group = [np.arange(present.sum())]
+    whole_cells = np.ones((len(sample), 1))
     solution = solve_fused(logits[sample] + shift, one_group, whole_cells, x[present], y[sample], settings)
     shift = shift + solution.u
     if proportions is not None:
@@ -130,7 +133,9 @@ def _couple_cells(
     rng: np.random.Generator,
 ) -> tuple[Solution, Plan]:
     """Divide each query cell's `probabilities` of the cell types among their cells, around its place `y`."""
-    x, a, cell_types = reference.scaled, uniform(len(reference.cell_types)), reference.cell_types
+    x = reference.scaled
+    a = uniform(len(reference.cell_types))
+    cell_types = reference.cell_types
     large = len(x) * len(y) > MOST_PAIRS and len(x) > _LANDMARKS
     rows = landmarks_by_type(x, a, cell_types, _LANDMARKS, rng) if large else Landmarks(x, a, np.arange(len(x)))
     types = first_in_groups(cell_types, rows.member)
@@ -142,7 +147,8 @@ def _couple_cells(
     some = bounded_sample(len(y), max(_MOST_SOLVED_PAIRS // len(u), 200), 0)
     logits = (y[some] @ w.T + u).astype(np.float32)
     solution = solve_fused(logits, groups, probabilities[some], rows.points, y[some], settings)
-    w, u = w + solution.w, u + solution.u
+    w = w + solution.w
+    u = u + solution.u
 
     def log_sums(span: slice) -> np.ndarray:
         return np.column_stack([log_sum(y[span] @ w[members].T + u[members]) for members in groups])
@@ -158,7 +164,8 @@ def _sharpness(rows: Landmarks, members: np.ndarray, y: np.ndarray, probability:
     wanted = np.log(np.clip(_PARTNERS * np.sqrt(sizes.sum()), 1, 0.85 * sizes.sum() + 0.15))
     cells = np.flatnonzero(probability >= 0.5 * probability.max())
     halves = 0.5 * cdist(y[cells[bounded_sample(len(cells), 100, 0)]], rows.points[members], "sqeuclidean")
-    low, high = 0.0, np.log(1000)
+    low = 0.0
+    high = np.log(1000)
     for _ in range(10):
         middle = (low + high) / 2
         shares = exact_softmax(np.log(sizes) - np.exp(middle) * halves, axis=1)

@@ -55,18 +55,23 @@ def solve_fused(
     `logits` is log E, query cells by rows. Each of the `groups` of rows gets the `totals` of each query cell. The cells
     `y` have a length of about 1, so a step on w is the relative change of the plan that `settings.tol` bounds.
     """
-    y, blocks = y.astype(logits.dtype), [np.ascontiguousarray(logits[:, rows]) for rows in groups]
-    u, w = np.zeros(len(x)), np.zeros((len(x), y.shape[1]))
+    y = y.astype(logits.dtype)
+    blocks = [np.ascontiguousarray(logits[:, rows]) for rows in groups]
+    u = np.zeros(len(x))
+    w = np.zeros((len(x), y.shape[1]))
     log_normalisers = np.column_stack([log_sum(block.copy()) for block in blocks])
 
     def sweep() -> tuple[np.ndarray, np.ndarray, float]:
         """The plan's row sums and barycenters, and its divergence from the evidence."""
-        sums, pulls, gained = np.empty(len(x)), np.empty_like(w), 0.0
+        sums = np.empty(len(x))
+        pulls = np.empty_like(w)
+        gained = 0.0
         for rows, block, total, before in zip(groups, blocks, totals.T, log_normalisers.T, strict=True):
             odds = block + y @ w[rows].T.astype(y.dtype) + u[rows].astype(y.dtype)
             after = log_sum(odds)
             odds *= (total / odds.sum(axis=1) / len(y)).astype(y.dtype)[:, None]
-            sums[rows], pulls[rows] = odds.sum(axis=0), odds.T @ y
+            sums[rows] = odds.sum(axis=0)
+            pulls[rows] = odds.T @ y
             gained += total @ (before - after) / len(y)
         return sums + 1e-30, pulls / (sums[:, None] + 1e-30), float(gained + sums @ u + np.vdot(pulls, w))
 
@@ -74,11 +79,13 @@ def solve_fused(
     centre = a @ barycenters
     x = x - a @ x
     x *= np.sqrt(a @ ((barycenters - centre) ** 2).sum(axis=1)) / rms(x, a)
-    constant, records = float((moment(x, a) ** 2).sum()), []
+    constant = float((moment(x, a) ** 2).sum())
+    records = []
     for _ in range(settings.max_iter):
         sums, barycenters, divergence = sweep()
         centred = barycenters - centre
-        cross, second = moment(x, a, centred), moment(centred, a)
+        cross = moment(x, a, centred)
+        second = moment(centred, a)
         weak = constant - 2 * np.vdot(cross, cross) + np.vdot(second, second)
         step = 4 * WEIGHT * (x @ cross - centred @ second) - w
         residual = float(np.abs(sums - a).sum())

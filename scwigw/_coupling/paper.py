@@ -15,7 +15,10 @@ _RIDGE = 1e-4
 def couple_as_in_paper(
     reference: ReferenceCells, query: QueryCells, *, prototypes: bool, settings: PaperSettings | None
 ) -> Coupling:
-    x, y, scaling, cell_types = reference.scaled, query.scaled, reference.scaling, reference.cell_types
+    x = reference.scaled
+    y = query.scaled
+    scaling = reference.scaling
+    cell_types = reference.cell_types
     a = reference.masses(np.ones(reference.n_types)) if prototypes else uniform(len(x))
     rows = Landmarks.of_groups(x, a, cell_types if prototypes else np.arange(len(x)))
     settings = settings or PaperSettings(sinkhorn_iterations=160 if prototypes else 80)
@@ -33,6 +36,9 @@ def _joint_axes(x: np.ndarray, a: np.ndarray, y: np.ndarray, cross: np.ndarray) 
     """The pairs of axes that the cross moment joins, each pair scaled to the variance that it shares."""
     left, strengths, right = np.linalg.svd(cross, full_matrices=False)
     kept = max(int((strengths > 1e-6 * strengths[0]).sum()), 1)
-    left, right, spread = left[:, :kept], right[:kept].T, np.sqrt(strengths[:kept] / (strengths.sum() or 1.0))
-    reference_spread, query_spread = np.sqrt(a @ (x @ left) ** 2), (y @ right).std(axis=0)
+    left = left[:, :kept]
+    right = right[:kept].T
+    spread = np.sqrt(strengths[:kept] / (strengths.sum() or 1.0))
+    reference_spread = np.sqrt(a @ (x @ left) ** 2)
+    query_spread = (y @ right).std(axis=0)
     return left * spread / np.maximum(reference_spread, 1e-6), right * spread / np.maximum(query_spread, 1e-6)

@@ -14,9 +14,13 @@ def place_query(
     The map joins the canonical axes of the two modalities inside cell types. `positions` are where the evidence
     expects the sample among the reference cells.
     """
-    x, y, sample = reference.scaled, query.scaled, query.sample
-    fitted, members = probabilities[sample], one_hot(reference.cell_types, reference.n_types)
-    sizes, prototypes = fitted.sum(axis=0)[:, None], members.T @ x / members.sum(axis=0)[:, None]
+    x = reference.scaled
+    y = query.scaled
+    sample = query.sample
+    fitted = probabilities[sample]
+    members = one_hot(reference.cell_types, reference.n_types)
+    sizes = fitted.sum(axis=0)[:, None]
+    prototypes = members.T @ x / members.sum(axis=0)[:, None]
     # The query may hold only some states of a type, and its mean position then lies off the prototype.
     reference_means = (fitted.T @ positions + prototypes) / (sizes + 1)
     query_means = fitted.T @ y[sample] / (sizes + 1e-9)

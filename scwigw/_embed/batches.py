@@ -17,7 +17,9 @@ from .._numerics import (
     uniform,
 )
 
-_MOST_CLUSTERS, _FITTED_CELLS, _FEWEST_OF_A_BATCH = 50, 10_000, 20
+_MOST_CLUSTERS = 50
+_FITTED_CELLS = 10_000
+_FEWEST_OF_A_BATCH = 20
 _STEPS = 4
 # In each round, a cell's odds for a cluster fall e-fold with this much cosine. Wide clusters bridge large differences.
 _WIDTHS = (0.1, 0.1, 0.07, 0.07, 0.05, 0.05)
@@ -33,7 +35,8 @@ def remove_batch_effects(points: np.ndarray, batches: np.ndarray | None, seed: i
     """A sample that lies far from the others, for its own spread, may be a sorted cell type, and stays as it is."""
     if batches is None or not batches.any():
         return points
-    total, mixed = points.sum(axis=0, dtype=float), []
+    total = points.sum(axis=0, dtype=float)
+    mixed = []
     for code in range(batches.max() + 1):
         own = points[batches == code]
         centre = (total - own.sum(axis=0)) / (len(points) - len(own))
@@ -41,7 +44,8 @@ def remove_batch_effects(points: np.ndarray, batches: np.ndarray | None, seed: i
         mixed += [code] if np.linalg.norm(own.mean(axis=0) - centre) < _FURTHEST * spread else []
     if len(mixed) < 2:
         return points
-    corrected, rows = points.astype(np.float32), np.isin(batches, mixed)
+    corrected = points.astype(np.float32)
+    rows = np.isin(batches, mixed)
     corrected[rows] = _mixed(points[rows], np.searchsorted(mixed, batches[rows]), seed)
     return corrected
 
@@ -51,18 +55,22 @@ def _mixed(points: np.ndarray, batches: np.ndarray, seed: int) -> np.ndarray:
     firsts = [np.flatnonzero(batches == code)[:_FEWEST_OF_A_BATCH] for code in range(batches.max() + 1)]
     rows = np.unique(np.concatenate([bounded_sample(len(points), _FITTED_CELLS, seed), *firsts]))
     centred = (points - points[rows].mean(axis=0)).astype(np.float32)
-    cells, codes, of_batch = centred[rows], batches[rows], sparse_one_hot(batches[rows], len(firsts)).T
+    cells = centred[rows]
+    codes = batches[rows]
+    of_batch = sparse_one_hot(batches[rows], len(firsts)).T
     count = int(np.clip(len(rows) // 30, 2, _MOST_CLUSTERS))
     centres = find_landmarks(cells / lengths(cells), uniform(len(rows)), count, np.random.default_rng(seed)).points
     centres /= _WIDTHS[0] * lengths(centres)
-    shares, pressure = np.bincount(codes)[:, None] / len(rows), np.zeros((len(firsts), len(centres)), np.float32)
+    shares = np.bincount(codes)[:, None] / len(rows)
+    pressure = np.zeros((len(firsts), len(centres)), np.float32)
 
     corrected = centred
     for width in _WIDTHS:
         directions = corrected[rows] / lengths(corrected[rows])
         for _ in range(_STEPS):
             membership = _membership(directions, centres, pressure[codes])
-            centres, held = membership.T @ directions, of_batch @ membership
+            centres = membership.T @ directions
+            held = of_batch @ membership
             centres /= width * lengths(centres)
             # Half steps, since a whole one overshoots.
             pressure += (_DIVERSITY * np.log((shares * held.sum(axis=0) + 1) / (held + 1)) - pressure) / 2
@@ -99,7 +107,8 @@ def _moved(
     """The `points` less the offsets of the clusters that they are in `now`."""
 
     def of_some(span: slice) -> np.ndarray:
-        moved, codes = points[span].copy(), batches[span]
+        moved = points[span].copy()
+        codes = batches[span]
         membership = _membership(now[span] / lengths(now[span]), centres, pressure[codes])
         for code in np.unique(codes):
             moved[codes == code] -= membership[codes == code] @ offsets[code]

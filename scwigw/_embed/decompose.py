@@ -9,7 +9,8 @@ from .._numerics import PANEL, SparseRows, signed, signs
 #: Past this many stored values ARPACK's hundreds of passes are slower than a few block passes.
 MOST_EXACT = 5_000_000
 # More passes resolve the weak components that rare cell types live in; each costs two sparse products.
-_FEWEST_PASSES, _MOST_PASSES = 4, 7
+_FEWEST_PASSES = 4
+_MOST_PASSES = 7
 # The passes visit about this many counts in all. More counts lift a cell type above the noise, and it is found sooner.
 _VISITED = 150_000_000
 

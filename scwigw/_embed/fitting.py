@@ -55,7 +55,8 @@ def fit_projection(
     read = rows_to_read(others, counts.n_cells)
     rest = projection(replace(counts, kept=read if counts.kept is None else counts.kept[read]), features)
     places = np.arange(counts.n_cells + len(points) - len(rows)) - (counts.n_cells - len(rows))
-    places[rows], places[others] = np.arange(len(rows)), len(points) + np.searchsorted(read, others)
+    places[rows] = np.arange(len(rows))
+    places[others] = len(points) + np.searchsorted(read, others)
     return projection, joined([embedded, rest]).of(places)
 
 
@@ -86,7 +87,8 @@ def fit_lsi(counts: Counts, rows: np.ndarray, *, guests: sparse.csr_matrix | Non
     """
     blocks = counts.map(partial(Block.of, presence=True), f"Reading {counts.name}", rows)
     pattern = SparseRows(blocks if guests is None else [*blocks, Block.of(guests, presence=True)])
-    seen, cells = pattern.column_sums(), int(np.count_nonzero(pattern.row_sums()))
+    seen = pattern.column_sums()
+    cells = int(np.count_nonzero(pattern.row_sums()))
     fewest = int(np.clip(cells // 50, 2, 5))
     features = np.flatnonzero(seen >= fewest)
     _require_size(counts, cells, len(features), f"are seen in {fewest} cells or more")
@@ -106,10 +108,8 @@ def _unfitted(
     counts: Counts, recipe: Weighting, kept: np.ndarray, weights: np.ndarray, ceilings: np.ndarray | None = None
 ) -> Projection:
     ceilings = np.full(len(kept), np.inf) if ceilings is None else ceilings
-    features, nothing = (
-        features_of(counts).iloc[kept].reset_index(drop=True).assign(column=kept),
-        np.zeros((len(kept), 0), np.float32),
-    )
+    features = features_of(counts).iloc[kept].reset_index(drop=True).assign(column=kept)
+    nothing = np.zeros((len(kept), 0), np.float32)
     return Projection(
         recipe,
         features,
@@ -146,7 +146,8 @@ def _moments(block: sparse.csr_matrix) -> np.ndarray:
 
 def _choose_genes(counts: Counts, rows: np.ndarray, scaled: bool) -> tuple[Projection, np.ndarray]:
     sums = np.sum(counts.map(_moments, f"Reading {counts.name}", rows), axis=0)
-    cells, kept = int(sums[0, -1]), np.flatnonzero(sums[0, :-1] > 0)
+    cells = int(sums[0, -1])
+    kept = np.flatnonzero(sums[0, :-1] > 0)
     _require_size(counts, cells, len(kept), "are detected")
     if len(kept) > _VARIABLE_GENES:
         mean, square = sums[:2, kept] / cells
@@ -168,7 +169,8 @@ def _tally(block: sparse.csr_matrix) -> np.ndarray:
 def _tfidf_peaks(counts: Counts, rows: np.ndarray) -> tuple[Projection, np.ndarray]:
     """The peaks seen in ten cells, with muon's inverse document frequency."""
     tally = np.sum(counts.map(_tally, f"Reading {counts.name}", rows), axis=0)
-    (seen, totals), cells = tally[:, :-1], int(tally[0, -1])
+    (seen, totals) = tally[:, :-1]
+    cells = int(tally[0, -1])
     kept = np.flatnonzero(seen >= 10)
     _require_size(counts, cells, len(kept), "are seen in 10 cells or more")
     return _unfitted(counts, "tfidf", kept, np.log1p(cells / totals[kept])), kept

@@ -15,7 +15,8 @@ from .._numerics import bounded_sample, cosines, principal_axes, uniform
 _LSI_NAMES = re.compile("lsi|svd|spectral", re.IGNORECASE)
 # Component k gets the spread k to the minus this. Less keeps the noise of late components; more loses rare types.
 _DECAY = 0.5
-_JUDGED_CELLS, _NEIGHBOURS = 2000, 10
+_JUDGED_CELLS = 2000
+_NEIGHBOURS = 10
 # In real samples, the depth's component is 0.27 to 0.7 less predictable than the next one. Any other is more so.
 _LESS_PREDICTABLE = 0.15
 # The longest axis over the median one. A PCA is well above this, and 300 cells of a standardised LSI below.
@@ -37,7 +38,8 @@ class GivenEmbedding:
 def interpret(key: str, points: np.ndarray, *, paper: bool) -> tuple[GivenEmbedding, str]:
     """How to take an embedding, and the same in words. The `paper` keeps an LSI's leading components, unweighted."""
     cells = points[bounded_sample(len(points), _JUDGED_CELLS, 0)].astype(float)
-    cells, width = cells - cells.mean(axis=0), points.shape[1]
+    cells = cells - cells.mean(axis=0)
+    width = points.shape[1]
     noise = _noise(cells) if width > AXES and _is_flat(cells) else None
     if _LSI_NAMES.search(key) or (noise is not None and _rises(noise.diagonal())):
         first = int(width > 2 and _first_follows_depth(cells))
@@ -65,7 +67,8 @@ def _is_flat(cells: np.ndarray) -> bool:
 
 def _neighbour_means(values: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """For each of the `cells`, the mean of the `values` over its nearest others."""
-    distances, count = -cosines(cells, cells), min(_NEIGHBOURS, len(cells) - 1)
+    distances = -cosines(cells, cells)
+    count = min(_NEIGHBOURS, len(cells) - 1)
     np.fill_diagonal(distances, np.inf)
     return values[np.argpartition(distances, count - 1, axis=1)[:, :count]].mean(axis=1)
 
@@ -84,7 +87,8 @@ def _first_follows_depth(cells: np.ndarray) -> bool:
     """Cell types leave a trace in many components, so the later ones predict an earlier one. The depth does not."""
 
     def predictability(column: int) -> float:
-        own, later = cells[:, column], cells[:, column + 1 :]
+        own = cells[:, column]
+        later = cells[:, column + 1 :]
         return cosines(own[None], _neighbour_means(own, later * _by_order(later))[None]).item() ** 2
 
     return predictability(0) < predictability(1) - _LESS_PREDICTABLE

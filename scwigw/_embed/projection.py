@@ -96,11 +96,13 @@ class Projection:
         return Panels.of(sparse_one_hot(features, width).T @ np.hstack([weights * self.loadings, weights**2]))
 
     def __call__(self, counts: Counts, features: np.ndarray | sparse.csr_matrix | None = None) -> Embedded:
-        features, description = self.locate(counts) if features is None else features, f"Embedding {counts.name}"
+        features = self.locate(counts) if features is None else features
+        description = f"Embedding {counts.name}"
         if self.recipe != "peaks":
             return joined(counts.map(partial(self._embed, features, counts.raw), description))
         if sparse.issparse(features):
-            counts, features = counts.summed(features, self.features), np.arange(len(self.features))
+            counts = counts.summed(features, self.features)
+            features = np.arange(len(self.features))
         factor = self._on_presence(features, len(counts.var))
         return joined(counts.map(partial(_embed_presence, factor, self.offset), description))
 

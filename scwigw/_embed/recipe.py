@@ -40,7 +40,8 @@ class Recipe:
 
 
 class PaperRecipe(Recipe):
-    preset, adapts = "paper", False
+    preset = "paper"
+    adapts = False
 
     def fit(
         self, counts: Counts, *, peaks: bool, n_types: int, guests: sparse.csr_matrix | None

@@ -14,6 +14,7 @@ def variable_genes(mean: np.ndarray, variance: np.ndarray, count: int) -> np.nda
     with np.errstate(divide="ignore"):
         dispersion = pd.Series(np.log(variance / mean)).replace(-np.inf, np.nan)
     alike = dispersion.groupby(pd.cut(np.log1p(mean), _BINS), observed=True)
-    centre, spread = alike.transform("mean"), alike.transform("std")
+    centre = alike.transform("mean")
+    spread = alike.transform("std")
     scores = ((dispersion - centre) / spread).where(spread.notna(), dispersion / centre).fillna(-np.inf).to_numpy()
     return scores >= np.sort(scores)[-count]

@@ -17,7 +17,8 @@ _PERMUTATIONS = 99
 _SIGNIFICANCE = 0.03
 # A cluster is as likely new as not when it matches the reference half as well as known clusters do.
 # A higher midpoint finds closer relatives and raises more false alarms.
-_NOVEL_BELOW, _NOVEL_WIDTH = 0.5, 0.045
+_NOVEL_BELOW = 0.5
+_NOVEL_WIDTH = 0.045
 # Log odds past this are damped. Lower gives fewer confident mistakes, and fewer confident cells.
 _KNEE = 0.7
 
@@ -70,7 +71,8 @@ def novelty_by_likeness(likeness: np.ndarray, clusters: Landmarks, y: np.ndarray
 
 def beats_shuffling(left: np.ndarray, right: np.ndarray, rng: np.random.Generator) -> bool:
     """A permutation test of whether the rows of two matrices belong together, on the norm of their cross moment."""
-    left, right = left - left.mean(axis=0), right - right.mean(axis=0)
+    left = left - left.mean(axis=0)
+    right = right - right.mean(axis=0)
     shuffled = np.array([np.linalg.norm(rng.permutation(left).T @ right) for _ in range(_PERMUTATIONS)])
     as_strong = np.count_nonzero(shuffled >= (1 - 1e-6) * np.linalg.norm(left.T @ right))
     return bool((1 + as_strong) / (1 + _PERMUTATIONS) <= _SIGNIFICANCE)

@@ -37,7 +37,9 @@ _MOST_LANDMARKS = 80
 # fit is poor, the weight spreads over many.
 _TEMPERATURE = 0.08
 # Doubting more types, or giving other proportions a higher prior, lowers the confidence of right labels too.
-_DOUBTED_TYPES, _THINNING, _OTHER_PRIOR = 3, 0.2, 0.5
+_DOUBTED_TYPES = 3
+_THINNING = 0.2
+_OTHER_PRIOR = 0.5
 _NEGLIGIBLE = 0.005
 # A cell type is reported as open to a swap once rival labellings take this share of its cells.
 _SWAPPED = 0.1
@@ -79,11 +81,13 @@ def geometry_evidence(
     rng: np.random.Generator,
 ) -> Evidence:
     """Take the labelling that most searches back, and trust each cell as far as the rival labellings agree on it."""
-    embedding, sample = query.embedding, query.sample
+    embedding = query.embedding
+    sample = query.sample
     sphere = sphere_power(reference.embedding, embedding)
     scaling = Scaling.fit(embedding[sample], axis_count(reference.n_types), sphere=sphere)
     y = scaling(embedding)
-    points, paired = y[sample], None if pairs is None else scaling(pairs.query)
+    points = y[sample]
+    paired = None if pairs is None else scaling(pairs.query)
     chosen, labellings = _search(reference, embedding[sample], proportions, rng)
     rivals = [Discriminant.fit(points, labelling.candidate.membership) for labelling in labellings]
     weights = np.array([labelling.weight for labelling in labellings])
@@ -128,7 +132,8 @@ def _search(
             sphere = view[1] * sphere_power(reference.embedding, query)
             return Scaling.fit(cells, AXES, masses=masses, whitening=view[0], sphere=sphere)(cells)
 
-        b, masses = uniform(len(query)), [reference.masses(each) for each in all_proportions]
+        b = uniform(len(query))
+        masses = [reference.masses(each) for each in all_proportions]
         landmarks = find_landmarks(scaled(query, b), b, count + 16, rng)
         groups = cluster(scaled(reference.embedding, masses[0]), count, rng)
         return [
@@ -145,7 +150,8 @@ def _search(
     first, *others = searches(_VIEWS[0], [start, *(_other_proportions(start) if proportions is None else [])])
     jobs = [first, *(searches(view, [start])[0] for view in _VIEWS[1:]), *others]
     found = list(in_parallel(lambda job: _candidates(reference, job), jobs))
-    views, reweighted = found[: len(_VIEWS)], [each for some in found[len(_VIEWS) :] for each in some]
+    views = found[: len(_VIEWS)]
+    reweighted = [each for some in found[len(_VIEWS) :] for each in some]
 
     # Other proportions take as much of the weight as their fit earns against the assumed ones.
     odds = _weights(np.array([each.loss for each in views[0] + reweighted]))
@@ -177,7 +183,8 @@ def _novelty(
 
 def _ambiguity(renamed: np.ndarray) -> Ambiguity:
     """`renamed` holds the share of cells by their label and by the rivals' label."""
-    sizes, moved = renamed.sum(axis=1), renamed - np.diag(renamed.diagonal())
+    sizes = renamed.sum(axis=1)
+    moved = renamed - np.diag(renamed.diagonal())
     shaky = (moved.sum(axis=1) > _SWAPPED * sizes) & (sizes > 0.01)
     chief = shaky[:, None] & (moved >= 0.5 * moved.max(axis=1, keepdims=True))
     first, second = np.nonzero(np.triu(chief | chief.T))
@@ -187,7 +194,8 @@ def _ambiguity(renamed: np.ndarray) -> Ambiguity:
 
 def _other_proportions(start: np.ndarray) -> list[np.ndarray]:
     """Flatter proportions; each of the largest types thinned; and the largest types in every other order."""
-    largest, others = np.argsort(-start, kind="stable")[:_DOUBTED_TYPES], [np.sqrt(start)]
+    largest = np.argsort(-start, kind="stable")[:_DOUBTED_TYPES]
+    others = [np.sqrt(start)]
     others += [start * np.where(np.arange(len(start)) == code, _THINNING, 1) for code in largest]
     for order in list(permutations(largest))[1:]:
         others.append(start.copy())
@@ -205,13 +213,12 @@ def _labellings(candidates: list[_Candidate], total: float) -> list[_Labelling]:
 
 
 def _candidates(reference: ReferenceCells, job: _Search) -> list[_Candidate]:
-    reference_side, query_side = job.reference_side, job.query_side
+    reference_side = job.reference_side
+    query_side = job.query_side
     mixes = group_means(one_hot(reference.cell_types, reference.n_types), job.a, reference_side.member)
     means = group_means(reference.scaled, job.a, reference_side.member)
-    problem, candidates = (
-        Problem(reference_side.points, query_side.points, reference_side.masses, query_side.masses),
-        [],
-    )
+    problem = Problem(reference_side.points, query_side.points, reference_side.masses, query_side.masses)
+    candidates = []
     for loss, plan in search_orientations(problem, job.rng, starts=job.starts, names=mixes):
         origins = plan.T / plan.sum(axis=0)[:, None]
         candidates.append(_Candidate(max(loss, 1e-9), origins @ mixes, origins @ means, query_side.member))

@@ -35,7 +35,8 @@ def weigh_evidence(
     for_pairs, for_geometry = np.random.default_rng(seed).spawn(2)
     pairs = None if given is None else given.bounded(seed)
     scaled = None if pairs is None else _scaled(pairs, reference, query)
-    evidence, feeble = None, []
+    evidence = None
+    feeble = []
     if scaled is not None and _are_shuffled(scaled, for_pairs):
         feeble.append("pairs")
         pairs = scaled = None
@@ -75,7 +76,9 @@ def _with_known_cells(evidence: Evidence, pairs: Pairs) -> Evidence:
     """A query cell that is itself paired has its RNA's label."""
     if pairs.rows is None:
         return evidence
-    rows, trust = pairs.rows, evidence.trust * np.ones(len(evidence.novelty))
+    rows = pairs.rows
+    trust = evidence.trust * np.ones(len(evidence.novelty))
     evidence.probabilities[rows] = one_hot(pairs.cell_types, evidence.probabilities.shape[1])
-    evidence.novelty[rows], trust[rows] = 0, 1
+    evidence.novelty[rows] = 0
+    trust[rows] = 1
     return replace(evidence, trust=trust)

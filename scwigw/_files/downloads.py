@@ -21,7 +21,8 @@ from .writing import atomic
 #: The seconds to wait before each further try.
 _PAUSES = (0.3, 1, 3)
 #: The seconds to wait for an answer.
-_CONNECTING, _HASTY = 30, 2
+_CONNECTING = 30
+_HASTY = 2
 _PASSING = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
 _CHUNK = 2**18
 #: The way round a failed download of an atlas or an annotation.
@@ -89,9 +90,12 @@ def _fetch_patiently(url: str, checksum: str | None, path: Path, way_round: str,
             _fetch(url, checksum, path, _CONNECTING if patient else _HASTY)
             return
         except _NetworkError as error:
-            cause, kind, pause = str(error), ConnectionError, pause if error.may_pass else None
+            cause = str(error)
+            kind = ConnectionError
+            pause = pause if error.may_pass else None
         except _WrongFileError as error:
-            cause, kind = f"what arrived {error}, and was not kept", ValueError
+            cause = f"what arrived {error}, and was not kept"
+            kind = ValueError
         if pause is None:
             break
         time.sleep(pause)

@@ -43,7 +43,8 @@ class GuardedFile(io.FileIO):
     failure: OSError | None = None
 
     def write(self, data: Any) -> int:
-        rest, end = memoryview(data).cast("B"), self.tell() + memoryview(data).nbytes
+        rest = memoryview(data).cast("B")
+        end = self.tell() + memoryview(data).nbytes
         try:
             while rest and not self.failure:
                 rest = rest[super().write(rest) :]

@@ -22,7 +22,8 @@ _DRAFTS = re.compile(r"\.scwigw-draft-(?P<host>[0-9a-f]{8})-(?P<process>\d+)-[0-
 # Whether another machine's run is alive cannot be asked, so its drafts are left alone for this many seconds.
 _ABANDONED_AFTER = 24 * 3600
 _NO_ROOM = (errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC))
-_ANOTHER_FOLDER, _ANOTHER_TMPDIR = "choose another folder", "name another folder in TMPDIR"
+_ANOTHER_FOLDER = "choose another folder"
+_ANOTHER_TMPDIR = "name another folder in TMPDIR"
 
 
 def check_writable(paths: Iterable[Path], force: bool) -> None:

@@ -11,7 +11,8 @@ from pyarrow import compute
 from .._numerics import spans
 from .sample import Fragments
 
-_BLOCK, _LINES = 65_280, 200_000
+_BLOCK = 65_280
+_LINES = 200_000
 _HEAD = b"\x1f\x8b\x08\x04\0\0\0\0\0\xff\x06\0BC\x02\0"
 #: The empty block that ends a file.
 BGZF_END = _HEAD + b"\x1b\0\x03" + bytes(9)

@@ -4,7 +4,10 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 # In bins of a fiftieth of a decade: the smoothing, and how far below the cells' mode the valley is looked for.
-_BINS, _SMOOTHING, _NEAREST, _FURTHEST = 50, 5, 20, 75
+_BINS = 50
+_SMOOTHING = 5
+_NEAREST = 20
+_FURTHEST = 75
 # A mode at least this high, against the highest, can be the cells'. Ambient fragments may outnumber theirs.
 _LEAST_MODE = 0.15
 _OUTLIERS = 5

@@ -45,13 +45,16 @@ def count_in_peaks(
     """
     line = _Line.of(sample, peaks)
     n_cells = len(sample.totals) if wanted is None else wanted.max() + 1
-    sizes, in_peaks, pieces = np.zeros(n_cells, np.int64), np.zeros(n_cells, np.int64), []
+    sizes = np.zeros(n_cells, np.int64)
+    in_peaks = np.zeros(n_cells, np.int64)
+    pieces = []
     for cells, columns, of_fragments in in_parallel(partial(_hits, line), sample.fragments(wanted)):
         add_ones(sizes, cells)
         add_ones(in_peaks, of_fragments)
         pieces.append((cells.astype(np.min_scalar_type(n_cells)), columns))
     indptr = np.append(0, np.cumsum(sizes))
-    indices, cursors = np.empty(indptr[-1], np.int32), indptr[:-1].copy()
+    indices = np.empty(indptr[-1], np.int32)
+    cursors = indptr[:-1].copy()
     pieces.reverse()
     while pieces:  # each is freed as soon as it is dealt
         cells, columns = pieces.pop()

@@ -6,7 +6,8 @@ from .._numerics import compiled
 
 #: The bytes after a text, so that eight can be read from its last one.
 SPARE = 9
-_GOLDEN, _BATCH = np.uint64(0x9E3779B97F4A7C15), 256
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_BATCH = 256
 
 
 @compiled()
@@ -33,23 +34,30 @@ def number_texts(
     -1. Item i of the `text` and of the `known` ones is the eight bytes from byte i, which are compared at once. It
     goes on from row `done` until it lacks room, and gives the row that it reached, and the new count.
     """
-    mask, hashes, fetched = np.uint64(len(slots) - 1), np.empty(_BATCH, np.uint64), np.empty(_BATCH, np.uint64)
+    mask = np.uint64(len(slots) - 1)
+    hashes = np.empty(_BATCH, np.uint64)
+    fetched = np.empty(_BATCH, np.uint64)
     for batch in range(done, len(numbers), _BATCH):
         rows = range(batch, min(batch + _BATCH, len(numbers)))
         for row in rows:
-            mixed, at = np.uint64(0), firsts[row]
+            mixed = np.uint64(0)
+            at = firsts[row]
             while at < lasts[row]:
                 mixed = (mixed ^ _first_bytes(text[np.uint64(at)], lasts[row] - at)) * _GOLDEN
-                mixed, at = mixed ^ mixed >> np.uint64(32), at + 8
+                mixed = mixed ^ mixed >> np.uint64(32)
+                at = at + 8
             hashes[row - batch] = mixed * _GOLDEN >> np.uint64(32)
         for row in rows:  # without branches, the waits for memory overlap, and the next loop finds it in the cache
             fetched[row - batch] = known[np.uint64(ends[np.uint32(max(slots[hashes[row - batch] & mask], 0))])]
         for row in rows:
-            first, size, slot = firsts[row], lasts[row] - firsts[row], hashes[row - batch] & mask
+            first = firsts[row]
+            size = lasts[row] - firsts[row]
+            slot = hashes[row - batch] & mask
             while slots[slot] >= 0:
                 number = slots[slot]
                 own = ends[np.uint32(number)]
-                difference, at = np.uint64(ends[np.uint32(number + 1)] - own != size), 0
+                difference = np.uint64(ends[np.uint32(number + 1)] - own != size)
+                at = 0
                 while at < size and not difference:
                     difference = _first_bytes(known[np.uint64(own + at)] ^ text[np.uint64(first + at)], size - at)
                     at += 8
@@ -61,7 +69,8 @@ def number_texts(
                     return row, count
                 for at in range(0, size, 8):
                     known[ends[count] + at] = text[first + at]
-                slots[slot], ends[count + 1] = count, ends[count] + size
+                slots[slot] = count
+                ends[count + 1] = ends[count] + size
                 count += 1
             numbers[row] = slots[slot]
     return len(numbers), count
@@ -70,12 +79,15 @@ def number_texts(
 @compiled()
 def changes(text: np.ndarray, firsts: np.ndarray, lasts: np.ndarray) -> np.ndarray:
     """The rows whose bytes of the `text` are not those of the row before. In a sorted file, chromosomes seldom are."""
-    rows, count = np.zeros(len(firsts), np.int64), 1
+    rows = np.zeros(len(firsts), np.int64)
+    count = 1
     for row in range(1, len(firsts)):
         size = lasts[row] - firsts[row]
-        same, at = size == lasts[row - 1] - firsts[row - 1], np.uint64(0)
+        same = size == lasts[row - 1] - firsts[row - 1]
+        at = np.uint64(0)
         while same and at < size:
-            same, at = text[firsts[row] + at] == text[firsts[row - 1] + at], at + np.uint64(1)
+            same = text[firsts[row] + at] == text[firsts[row - 1] + at]
+            at = at + np.uint64(1)
         if not same:
             rows[count] = row
             count += 1
@@ -96,15 +108,19 @@ def summits(cuts: np.ndarray, stretch: int, least_deviance: float) -> tuple[np.n
 
     Each is the highest within four bins, so their windows do not overlap. A fragment has two cuts.
     """
-    found, deviances, count = np.empty(len(cuts) // 5 + 1, np.int64), np.empty(len(cuts) // 5 + 1, np.float32), 0
+    found = np.empty(len(cuts) // 5 + 1, np.int64)
+    deviances = np.empty(len(cuts) // 5 + 1, np.float32)
+    count = 0
     for first in range(0, len(cuts), stretch):
-        local, total = cuts[first : first + stretch], 0
+        local = cuts[first : first + stretch]
+        total = 0
         # The peaks themselves are no background.
         ceiling = int(2 * local.sum() / len(local)) + 2
         for place in range(len(local)):
             total += min(local[place], ceiling)
         expected = max(2.5 * total / len(local), 0.01)
-        fewest, start = max(5, int(2.6 * expected) + 1), max(first, 6)
+        fewest = max(5, int(2.6 * expected) + 1)
+        start = max(first, 6)
         while 2 * (fewest / 2 * np.log(fewest / 2 / expected) - fewest / 2 + expected) < least_deviance:
             fewest += 1
         window = cuts[start - 3 : start + 2].sum()
@@ -113,12 +129,14 @@ def summits(cuts: np.ndarray, stretch: int, least_deviance: float) -> tuple[np.n
             if window < fewest:
                 continue
             seen = window / 2
-            deviance, own = 2 * (seen * np.log(seen / expected) - seen + expected), _height(cuts, at)
+            deviance = 2 * (seen * np.log(seen / expected) - seen + expected)
+            own = _height(cuts, at)
             highest = True
             for step in range(1, 5):
                 highest = highest and _height(cuts, at - step) < own >= _height(cuts, at + step)
             if highest:
-                found[count], deviances[count] = at, deviance
+                found[count] = at
+                deviances[count] = deviance
                 count += 1
     return found[:count].copy(), deviances[:count].copy()
 
@@ -137,7 +155,8 @@ def find_hits(
     The peaks are sorted by their `starts`, and `reach` is the running maximum of their `ends`. Hits without room are
     only counted.
     """
-    count, after = 0, 0
+    count = 0
+    after = 0
     for fragment in range(len(firsts)):
         first = firsts[fragment]
         last = first + lengths[fragment] - 1
@@ -148,7 +167,8 @@ def find_hits(
         while peak >= 0 and reach[peak] > first:
             if starts[peak] <= first < ends[peak] or last < ends[peak]:
                 if count < hits.shape[1]:
-                    hits[0, count], hits[1, count] = fragment, peak
+                    hits[0, count] = fragment
+                    hits[1, count] = peak
                 count += 1
             peak -= 1
     return count

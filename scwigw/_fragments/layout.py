@@ -16,7 +16,8 @@ _LINE = re.compile(rb"[^\t]+\t *-?\d[\d.e+]* *\t *\d[\d.e+]* *\t[^\t]")
 _BARCODE_NAMES = re.compile(rb"rg|cb|bc|(cell)?[._ ]?(barcodes?|id|name)?|cells")
 _OTHER_NAMES = re.compile(rb"width|length|strand|score|counts?|reads?|read_?support|mapq|value")
 # Counts of reads and mapping qualities stay under this, and one value is a large part of them.
-_LARGEST_SCORE, _COMMONEST_SCORE = 255, 0.2
+_LARGEST_SCORE = 255
+_COMMONEST_SCORE = 0.2
 
 
 class Layout(NamedTuple):
@@ -64,10 +65,8 @@ def _other_content(rows: list[list[bytes]], column: int) -> str:
     if all(b"peak" in value.lower() or value == row[0] for value, row in zip(values, rows, strict=True)):
         return "names peaks or chromosomes"
     try:
-        numbers, widths = (
-            sorted(map(float, values)),
-            {float(row[2]) - float(row[1]) - float(row[column]) for row in rows},
-        )
+        numbers = sorted(map(float, values))
+        widths = {float(row[2]) - float(row[1]) - float(row[column]) for row in rows}
     except ValueError:
         return ""
     if widths <= {0, -1}:

@@ -20,8 +20,10 @@ def _words(text: np.ndarray, *, writeable: bool) -> np.ndarray:
 class Names:
     def __init__(self, only: pd.Index | None = None) -> None:
         """Other names than the `only` ones get the number -1."""
-        self.count, self._grow = 0, True
-        self._slots, self._ends = np.full(2, -1, np.int32), np.zeros(1, np.int64)
+        self.count = 0
+        self._grow = True
+        self._slots = np.full(2, -1, np.int32)
+        self._ends = np.zeros(1, np.int64)
         self._text = np.zeros(SPARE, np.uint8)
         if only is not None:
             texts = [name.encode(errors="surrogateescape") for name in only]
@@ -31,8 +33,10 @@ class Names:
 
     def numbers(self, text: np.ndarray, firsts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """Of the names from `firsts` to `ends` in the `text`, which has spare bytes after them."""
-        firsts, ends = firsts.astype(np.int64), ends.astype(np.int64)
-        numbers, done = np.empty(len(firsts), np.int32), 0
+        firsts = firsts.astype(np.int64)
+        ends = ends.astype(np.int64)
+        numbers = np.empty(len(firsts), np.int32)
+        done = 0
         while True:
             done, self.count = self._number(text, firsts, ends, numbers, done, self.count)
             if done == len(firsts):
@@ -56,9 +60,11 @@ class Names:
 
     def _make_room(self, n_bytes: int) -> None:
         """For one more name at least. A table that is no larger than need be stays in the cache."""
-        ends, old = self._ends[: self.count + 1], self._text
+        ends = self._ends[: self.count + 1]
+        old = self._text
         self._text = np.pad(old, (0, len(old) + n_bytes)) if ends[-1] + n_bytes + SPARE > len(old) else old
         if self.count + 1 >= len(self._ends):
             size = max(4 * len(self._slots), 2**12)
-            self._slots, self._ends = np.full(size, -1, np.int32), np.zeros(size // 2, np.int64)
+            self._slots = np.full(size, -1, np.int32)
+            self._ends = np.zeros(size // 2, np.int64)
             self._number(old.copy(), ends[:-1].copy(), ends[1:].copy(), np.empty(self.count, np.int32), 0, 0)

@@ -37,7 +37,8 @@ def split_lines(
             digit = int(text[np.uint64(at)]) - _ZERO
             if digit < 0 or digit > 9:
                 break
-            value, at = min(10 * value + digit, 2**50), at + 1
+            value = min(10 * value + digit, 2**50)
+            at = at + 1
         return value, at
 
     def odd_number(at: int) -> tuple[int, int]:
@@ -45,10 +46,12 @@ def split_lines(
         while text[at] == _SPACE:
             at += 1
         value, end = digits(at, 0)
-        has_digits, power = end > at, 0
+        has_digits = end > at
+        power = 0
         if text[end] == _POINT:
             value, after = digits(end + 1, value)
-            power, end = end + 1 - after, after
+            power = end + 1 - after
+            end = after
         if text[end] == _EXPONENT and text[end + 1] == _PLUS:
             exponent, end = digits(end + 2, 0)
             power += exponent
@@ -70,12 +73,21 @@ def split_lines(
         while end > first and text[np.uint64(end - 1)] == _SPACE:
             end -= 1
         if text[np.uint64(first)] == _QUOTE and end - first > 1 and text[np.uint64(end - 1)] == _QUOTE:
-            first, end = first + 1, end - 1
+            first = first + 1
+            end = end - 1
         return first, end
 
-    at, count, n_odd, n_lines = 0, 0, 0, 0
+    at = 0
+    count = 0
+    n_odd = 0
+    n_lines = 0
     while at < len(text):
-        line, start, end, reads, barcode, barcode_end = at, -1, -1, 1, 0, 0
+        line = at
+        start = -1
+        end = -1
+        reads = 1
+        barcode = 0
+        barcode_end = 0
         at = cell_end(at)
         chromosome, chromosome_end = unquoted(line, at)
         if text[np.uint64(at)] == _TAB:
@@ -84,7 +96,8 @@ def split_lines(
             end, at = number(at + 1)
         for column in range(3, barcode_column + 1):
             if text[np.uint64(at)] == _TAB:
-                first, at = at + 1, cell_end(at + 1)
+                first = at + 1
+                at = cell_end(at + 1)
                 if column == barcode_column:
                     barcode, barcode_end = unquoted(first, at)
         if text[np.uint64(at)] == _TAB:
@@ -98,9 +111,12 @@ def split_lines(
         elif (
             is_whole and chromosome < chromosome_end and barcode < barcode_end and 0 <= start < end <= LARGEST_POSITION
         ):
-            table[CHROMOSOME, count], table[CHROMOSOME_END, count] = chromosome, chromosome_end
-            table[BARCODE, count], table[BARCODE_END, count] = barcode, barcode_end
-            table[START, count], table[END, count] = start, end
+            table[CHROMOSOME, count] = chromosome
+            table[CHROMOSOME_END, count] = chromosome_end
+            table[BARCODE, count] = barcode
+            table[BARCODE_END, count] = barcode_end
+            table[START, count] = start
+            table[END, count] = end
             table[READS, count] = reads if 0 < reads <= LARGEST_POSITION else 1
             count += 1
         else:

@@ -24,12 +24,16 @@ from .sample import Fragments, Sample
 #: From fewer, so many peaks are missed that simulated hearts lost up to a tenth of their right labels.
 FEWEST_FRAGMENTS = 2_000_000
 #: A peak is five bins of this many bases. Its background is that of the stretch of bins around it.
-PEAK_BIN, _STRETCH = 100, 500
+PEAK_BIN = 100
+_STRETCH = 500
 # About one empty window in 3,000 passes.
 _LEAST_DEVIANCE = 12.0
-_MOST_POOLED, _MOST_PEAKS = 300_000, 400_000
+_MOST_POOLED = 300_000
+_MOST_PEAKS = 400_000
 # The cells and the peaks that the clusters are found on, and the fragments that one cluster's peaks are called from.
-_CLUSTERED_CELLS, _CLUSTERED_PEAKS, _CLUSTER_FRAGMENTS = 10_000, 100_000, 1_500_000
+_CLUSTERED_CELLS = 10_000
+_CLUSTERED_PEAKS = 100_000
+_CLUSTER_FRAGMENTS = 1_500_000
 _FEWEST_CLUSTERED = 100
 
 
@@ -37,7 +41,8 @@ class CutCounts:
     """How many fragments end in each bin of the genome."""
 
     def __init__(self, genome: Genome, cuts: Iterable[np.ndarray] = ()) -> None:
-        self._genome, self._totals = genome, np.zeros(genome.bounds[-1], np.int32)
+        self._genome = genome
+        self._totals = np.zeros(genome.bounds[-1], np.int32)
         for bins in cuts:
             self.add(bins)
 
@@ -92,7 +97,8 @@ def find_peaks(samples: Sequence[Sample]) -> pd.DataFrame:
 def _clusters(samples: Sequence[Sample], peaks: pd.DataFrame) -> np.ndarray:
     """For the cells of all samples, the cluster that each lends its fragments to, or -1."""
     totals = np.concatenate([sample.totals for sample in samples])
-    groups, chosen = np.full(len(totals), -1), np.zeros(len(totals), bool)
+    groups = np.full(len(totals), -1)
+    chosen = np.zeros(len(totals), bool)
     if min(len(totals), len(peaks)) < _FEWEST_CLUSTERED:
         return groups
     chosen[bounded_sample(len(totals), _CLUSTERED_CELLS, 0)] = True

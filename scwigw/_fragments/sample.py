@@ -18,7 +18,8 @@ from .names import Names
 from .parsing import BARCODE, BARCODE_END, CHROMOSOME, CHROMOSOME_END, END, READS, START
 from .text import read_lines
 
-MOST_BARCODES, MOST_CHROMOSOMES = 20_000_000, 1_000_000
+MOST_BARCODES = 20_000_000
+MOST_CHROMOSOMES = 1_000_000
 
 
 class Fragments(NamedTuple):
@@ -42,11 +43,16 @@ class Sample:
 
     def __init__(self, path: Path, cells: pd.Index | None, *, reads: bool = False, folder: Path | None = None) -> None:
         """The temporary file lies in the `folder`, or else in the system's."""
-        self.path, self._reads, self._folder = path, reads, folder
-        self._file, self._n_pieces = TemporaryFile(dir=folder), 0  # noqa: SIM115
-        self.barcodes, self._chromosomes = Names(cells), Names()
+        self.path = path
+        self._reads = reads
+        self._folder = folder
+        self._file = TemporaryFile(dir=folder)  # noqa: SIM115
+        self._n_pieces = 0
+        self.barcodes = Names(cells)
+        self._chromosomes = Names()
         #: Each cell's number of fragments, and the largest end on each chromosome.
-        self.totals, self.sizes = np.zeros(self.barcodes.count, np.int64), np.zeros(0, np.int64)
+        self.totals = np.zeros(self.barcodes.count, np.int64)
+        self.sizes = np.zeros(0, np.int64)
         self._renumbered: np.ndarray | None = None
         try:
             self._scan()
@@ -67,10 +73,8 @@ class Sample:
         return self.barcodes.names(None if self._renumbered is None else np.flatnonzero(self._renumbered >= 0))
 
     def keep(self, is_cell: np.ndarray) -> None:
-        self._renumbered, self.totals = (
-            np.where(is_cell, np.cumsum(is_cell) - 1, -1).astype(np.int32),
-            self.totals[is_cell],
-        )
+        self._renumbered = np.where(is_cell, np.cumsum(is_cell) - 1, -1).astype(np.int32)
+        self.totals = self.totals[is_cell]
 
     def fragments(self, wanted: np.ndarray | None = None) -> Iterator[Fragments]:
         """Those of the cells, piece by piece. `wanted` gives the cells other numbers, or -1 to leave them out."""
@@ -102,7 +106,8 @@ class Sample:
             self._check_limits()
             self.sizes = np.pad(self.sizes, (0, self._chromosomes.count - len(self.sizes)))
             np.maximum.at(self.sizes, own, np.maximum.reduceat(table[END], runs).astype(np.int64))
-            chromosomes, reads = np.repeat(own, np.diff(runs, append=len(cells))), table[READS] if self._reads else None
+            chromosomes = np.repeat(own, np.diff(runs, append=len(cells)))
+            reads = table[READS] if self._reads else None
             piece = Fragments(chromosomes, table[START], table[END] - table[START], cells, reads)
             piece = piece if cells.min() >= 0 else piece.of(np.flatnonzero(cells >= 0))
             if self.barcodes.count > len(self.totals):

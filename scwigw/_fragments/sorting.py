@@ -23,9 +23,11 @@ class SortedFragments:
     def __init__(self, samples: Sequence[Sample], groups: np.ndarray, genome: Genome, folder: Path) -> None:
         kinds = np.min_scalar_type(len(genome.names)), "u4", "u4", np.min_scalar_type(len(groups)), "u4"
         self._record = np.dtype(list(zip(Fragments._fields, kinds, strict=True)))
-        self._groups, self._stretches = groups, genome.bounds // _STRETCH
+        self._groups = groups
+        self._stretches = genome.bounds // _STRETCH
         self._n_stretches = int(self._stretches[-1]) + 1
-        self._file, self._lock = TemporaryFile(dir=folder), threading.Lock()  # noqa: SIM115
+        self._file = TemporaryFile(dir=folder)  # noqa: SIM115
+        self._lock = threading.Lock()
         #: For each group and stretch, where its runs of records start in the file, and their lengths.
         self._runs: dict[int, list[tuple[int, int]]] = defaultdict(list)
         try:
@@ -54,7 +56,8 @@ class SortedFragments:
     def _pieces(self, samples: Sequence[Sample], genome: Genome) -> Iterator[Fragments]:
         first = 0
         for sample in samples:
-            cells, numbers = first + np.arange(len(sample.totals)), genome.numbers(sample)
+            cells = first + np.arange(len(sample.totals))
+            numbers = genome.numbers(sample)
             for piece in sample.fragments(np.where(self._groups[cells] >= 0, cells, -1)):
                 yield piece._replace(chromosomes=numbers[piece.chromosomes])
             first += len(cells)

@@ -19,11 +19,13 @@ from .parsing import LARGEST_POSITION, SHORTEST_LINE, split_lines
 LONGEST_LINE = 10_000
 _PIECE = 2**22
 # So many odd lines, or this fraction of all, are skipped. More are a sign of another format, or of damage.
-_FEW_LINES, _FEW_OF_ALL = 5, 0.01
+_FEW_LINES = 5
+_FEW_OF_ALL = 0.01
 # Past this many, if they are most of the lines so far, the rest of the file is not worth reading.
 _HOPELESS = 1000
 #: How bgzip's blocks start, and the empty block that ends its files.
-_BGZF_START, _BGZF_END = re.compile(rb"\x1f\x8b\x08\x04.{8}BC", re.DOTALL), b"\x1b\0\x03" + bytes(9)
+_BGZF_START = re.compile(rb"\x1f\x8b\x08\x04.{8}BC", re.DOTALL)
+_BGZF_END = b"\x1b\0\x03" + bytes(9)
 _HEADER = re.compile(rb"^(?:[^\t\n]*\t[^\t\n]*start[^\t\n]*\t|track\s|browser\s)", re.IGNORECASE)
 _FRAGMENT = re.compile(rb"[^\t]+\t *(-?\d{1,20}) *\t *(\d{1,20}) *\t[^\t]+(\t.*)?")
 
@@ -41,18 +43,19 @@ class Lines(NamedTuple):
 def read_lines(path: Path, *, cells_are_known: bool) -> Iterator[Lines]:
     """One thread inflates and others parse, while the caller works on the lines before."""
     check_the_end(path)
-    n_lines, n_fragments, n_odd, example = 0, 0, 0, ""
+    n_lines = 0
+    n_fragments = 0
+    n_odd = 0
+    example = ""
     try:
         layout = Layout.of(start_of(path), path.name, cells_are_known=cells_are_known)
         for lines in in_parallel(partial(_parsed, layout), one_ahead(_pieces(path))):
             if lines.first_odd and not example:
                 number, line = lines.first_odd
                 example = f"line {n_lines + number:,}: {line[:60].decode(errors='replace')!r} {_fault(line)}"
-            n_lines, n_fragments, n_odd = (
-                n_lines + lines.n_lines,
-                n_fragments + lines.table.shape[1],
-                n_odd + lines.n_odd,
-            )
+            n_lines = n_lines + lines.n_lines
+            n_fragments = n_fragments + lines.table.shape[1]
+            n_odd = n_odd + lines.n_odd
             if n_odd > max(_HOPELESS, n_fragments):
                 break
             if lines.table.size:
@@ -107,7 +110,8 @@ def _ends_early(text: bytes) -> bool:
 
 def _parsed(layout: Layout, piece: bytes) -> Lines:
     text = np.frombuffer(piece, np.uint8)
-    table, odd = np.empty((7, len(text) // SHORTEST_LINE), np.uint32), np.empty(_HOPELESS, np.int64)
+    table = np.empty((7, len(text) // SHORTEST_LINE), np.uint32)
+    odd = np.empty(_HOPELESS, np.int64)
     count, n_odd, n_lines = split_lines(text[:-SPARE], layout.barcodes, layout.first_base, table, odd)
     lines = {start: piece[start : piece.find(b"\n", start, start + LONGEST_LINE)] for start in odd[:n_odd].tolist()}
     # Files that were joined repeat their header.

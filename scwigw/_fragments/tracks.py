@@ -16,7 +16,8 @@ from .genome import Genome
 #: In bases. It is the width of pybigtools' finest summary, and any other takes twice as long to write.
 TRACK_BIN = 160
 # More than the file takes, with its summaries. pybigtools first writes its parts to the temporary folder.
-_LEAST_BYTES, _BYTES_A_RUN = 2**20, 20
+_LEAST_BYTES = 2**20
+_BYTES_A_RUN = 20
 
 
 class Runs(NamedTuple):
@@ -35,11 +36,14 @@ def coverage(cuts: np.ndarray) -> Runs:
     """Of fragments whose first and last bins are the two rows of `cuts`."""
     # The lowest bit tells a rise from a fall.
     edges = np.sort(np.concatenate([2 * cuts[0] + 1, 2 * cuts[1] + 2]))
-    bins, depths = edges >> 1, np.cumsum(2 * (edges & 1) - 1, dtype=np.int32)
+    bins = edges >> 1
+    depths = np.cumsum(2 * (edges & 1) - 1, dtype=np.int32)
     settled = np.append(bins[1:] != bins[:-1], True)
-    bins, depths = bins[settled], depths[settled]
+    bins = bins[settled]
+    depths = depths[settled]
     changed = np.diff(depths, prepend=0) != 0
-    bins, depths = bins[changed], depths[changed]
+    bins = bins[changed]
+    depths = depths[changed]
     covered = depths[:-1] > 0
     return Runs(bins[:-1][covered], bins[1:][covered], depths[:-1][covered])
 

@@ -103,8 +103,10 @@ def located_peaks(counts: Counts, regions: pd.DataFrame) -> pd.DataFrame:
 def from_coordinates(counts: Counts, kind: FeatureKind, genes: pd.DataFrame, coordinates: pd.DataFrame) -> Activity:
     if kind == "genes" and (own := _own_genes(counts, genes)).n_genes >= FEWEST_GENES:
         return own
-    peaks, matches = located_peaks(counts, coordinates), same_genes(coordinates, genes)
-    links, fits = link_by_distance(peaks, coordinates, matches), peaks_fit_genes(counts, kind, peaks, coordinates)
+    peaks = located_peaks(counts, coordinates)
+    matches = same_genes(coordinates, genes)
+    links = link_by_distance(peaks, coordinates, matches)
+    fits = peaks_fit_genes(counts, kind, peaks, coordinates)
     others = matches.getnnz(axis=1) == 0
     return Activity("gene coordinates", counts, links, True, fits_genome=fits, regions=coordinates, is_other=others)
 
@@ -145,12 +147,14 @@ def from_annotations(
     features = features_of(counts)
     # The query's own intervals come first, since they are sure to be of its genome build.
     regions = genes if nearby is None or located(own := describe(nearby)) == 0 else own
-    links, origin = link_by_distance(features, regions, same_genes(regions, genes)), "the genes' intervals"
+    links = link_by_distance(features, regions, same_genes(regions, genes))
+    origin = "the genes' intervals"
     notes = query.uns.get("atac")
     annotation = notes.get("peak_annotation") if hasattr(notes, "get") else None
     if isinstance(annotation, pd.DataFrame) and "peak" in annotation:
         rows = same_peaks(as_texts(annotation["peak"]), features)
         peak_rows = indicator(rows[rows >= 0], np.flatnonzero(rows >= 0), (len(features), len(rows)))
         annotated = (peak_rows @ same_genes(describe(annotation), genes)).sign()
-        links, origin = links._replace(weights=links.weights.maximum(annotated)), "the peak annotation"
+        links = links._replace(weights=links.weights.maximum(annotated))
+        origin = "the peak annotation"
     return Activity(origin, counts, links, peaks=True, fits_genome=peaks_fit_genes(counts, kind, features, regions))

@@ -20,7 +20,8 @@ from .gencode import BUILDS, fetch_gencode, genome_build
 
 _GTF_LINE = re.compile(r"[^\t]+\t[^\t]*\t[^\t]+\t\d+\t\d+\t[^\t]*\t[-+.?]\t[^\t]*\t")
 # The first attribute that is there counts. RefSeq has `gene`, and Ensembl's GFF3 `Name`.
-_SYMBOL_KEYS, _ID_KEYS = ("gene_name", "gene_symbol", "gene", "Name"), ("gene_id", "ID", "Parent")
+_SYMBOL_KEYS = ("gene_name", "gene_symbol", "gene", "Name")
+_ID_KEYS = ("gene_id", "ID", "Parent")
 _ATTRIBUTE = re.compile(r'(?:^|;)[\s"]*(\w+)[ =]"*(?:gene[:-])?([^";]*)')
 # Ensembl's GFF3 has ncRNA_gene and pseudogene beside gene. UCSC's GTF files have no gene lines.
 _FEATURES = (("gene", "gene_segment"), ("transcript", "RNA"), ("exon",))
@@ -133,7 +134,8 @@ def _strand(text: str) -> int:
 
 def _standardised(table: pd.DataFrame, name: str) -> pd.DataFrame:
     columns = {part: column_named(table, names) for part, names in COLUMN_NAMES.items()}
-    symbols, ids = column_named(table, SYMBOL_COLUMNS), column_named(table, ID_COLUMNS)
+    symbols = column_named(table, SYMBOL_COLUMNS)
+    ids = column_named(table, ID_COLUMNS)
     if symbols is None and not pd.api.types.is_numeric_dtype(table.index):
         symbols = table.index.to_series()
     strand = columns.pop("strand")

@@ -6,10 +6,12 @@ import pandas as pd
 from .coordinates import overlaps
 
 # Odd distances, so that evenly spaced genes do not land on each other.
-_NEAR, _SHIFTS = 200, (-61_803, 41_421)
+_NEAR = 200
+_SHIFTS = (-61_803, 41_421)
 # Another build or species leaves a few genes in place, and gets up to this many times the hits of chance.
 _WRONG_BUILD = 1.2
-_STANDARD_ERRORS, _FEWEST_HITS = 2, 20
+_STANDARD_ERRORS = 2
+_FEWEST_HITS = 20
 
 
 def fits_the_genome(peaks: pd.DataFrame, weights: np.ndarray, genes: pd.DataFrame) -> bool:

@@ -89,7 +89,7 @@ def intervals(chrom: pd.Series, start: pd.Series, end: pd.Series) -> pd.DataFram
     """Columns `chrom`, `start` and `end` in one spelling; `chrom` is empty where the position is unknown."""
     starts, ends = (pd.to_numeric(side, errors="coerce").to_numpy(float, na_value=np.nan) for side in (start, end))
     # ArchR gives a gene on the minus strand a start after its end.
-    starts, ends = np.minimum(starts, ends), np.maximum(starts, ends)
+    starts, ends = np.sort([starts, ends], axis=0)
     known = (starts >= 0) & (ends < _LARGEST_POSITION) & chrom.notna().to_numpy()
     codes, spellings = pd.factorize(chrom, use_na_sentinel=False)
     return pd.DataFrame(
@@ -139,7 +139,8 @@ def overlaps(left: pd.DataFrame, right: pd.DataFrame) -> sparse.csr_matrix:
     from bioframe.core.arrops import overlap_intervals
 
     found: list[np.ndarray] = [np.zeros((2, 0), int)]
-    starts, ends = left["start"].to_numpy(), left["end"].to_numpy()
+    starts = left["start"].to_numpy()
+    ends = left["end"].to_numpy()
     theirs = right.reset_index(drop=True).groupby("chrom", observed=True).indices
     for chrom, rows in left.groupby("chrom", observed=True).indices.items():
         if chrom and chrom in theirs:

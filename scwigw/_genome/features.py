@@ -127,7 +127,8 @@ def match_features(
     """
     if _only_numbered(query) or _only_numbered(fitted):
         return _match_by_position(query, fitted, name, n_fitted_on)
-    shape, by_position = (len(query), len(fitted)), peaks and min(located(query), located(fitted)) > 0.5
+    shape = (len(query), len(fitted))
+    by_position = peaks and min(located(query), located(fitted)) > 0.5
     known, wanted = (_peak_keys(table) if by_position else table["name"].to_numpy(object) for table in (query, fitted))
     places = _first_places(known, wanted)
     matches = indicator(places[places >= 0], np.flatnonzero(places >= 0), shape)

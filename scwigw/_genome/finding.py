@@ -14,7 +14,8 @@ from .gencode import BUILDS, build_in
 from .kinds import FeatureKind
 
 # On its own build no peak lies past a chromosome's end, unless it was lifted from another. The last lie near the end.
-_MOST_PAST, _LEAST_REACH = 0.01, 0.8
+_MOST_PAST = 0.01
+_LEAST_REACH = 0.8
 _MAIN_CHROMOSOME = re.compile(r"\d+|x")
 
 
@@ -34,11 +35,13 @@ def possible_builds(counts: Counts) -> list[str]:
     main = [name for name in peaks["chrom"].unique() if _MAIN_CHROMOSOME.fullmatch(name)]
     peaks = peaks[peaks["chrom"].isin(main)]
     named = {build_in(text) for text in pd.unique(counts.var["genome"])} if "genome" in counts.var else set()
-    last, ranks = peaks.groupby("chrom")["start"].max(), {}
+    last = peaks.groupby("chrom")["start"].max()
+    ranks = {}
     for build in BUILDS if len(peaks) else ():
         lengths = assembly_info(build).chromsizes
         lengths = lengths.set_axis(plain_chromosomes(lengths.index)).reindex(last.index, fill_value=1)
-        past, reach = (peaks["start"] >= peaks["chrom"].map(lengths)).mean(), last / lengths
+        past = (peaks["start"] >= peaks["chrom"].map(lengths)).mean()
+        reach = last / lengths
         if past <= _MOST_PAST and (build in named or reach.median() >= _LEAST_REACH):
             ranks[build] = build not in named, past, np.abs(reach - 1).median()
     return sorted(ranks, key=ranks.__getitem__)

@@ -32,7 +32,8 @@ def feature_kind(var: pd.DataFrame) -> FeatureKind:
     if located(probe) <= 0.5:
         return "numbered features" if probe["name"].str.fullmatch(_NUMBERED).all() else "genes"
     probe = probe[probe["chrom"] != ""]
-    widths, steps = probe["end"] - probe["start"], probe["start"].diff()
+    widths = probe["end"] - probe["start"]
+    steps = probe["start"].diff()
     if (widths == widths.median()).mean() > 0.9 and (abs(steps - widths) <= 1).mean() > 0.5:
         return "tiles"
     marked = modality_masks(var.iloc[:_PROBED]).get("rna")

@@ -15,7 +15,8 @@ _PROMOTER = 2000
 _DECAY = 30_000
 _REACH = 5 * _DECAY
 # Peaks this near a start site are open in most cell types, so they count for less.
-_AT_START, _START_WEIGHT = 1000, 0.8
+_AT_START = 1000
+_START_WEIGHT = 0.8
 _NEAR_START = 5000
 
 
@@ -40,13 +41,18 @@ def link_by_distance(peaks: pd.DataFrame, regions: pd.DataFrame, matches: sparse
 
     `matches` are the `regions` by the genes that they are the coordinates of. A gene may have any number.
     """
-    n_genes, matches = matches.shape[1], matches.tocoo()
-    regions, columns = regions.iloc[matches.row], matches.col
-    start, end = regions["start"].to_numpy(), regions["end"].to_numpy()
+    n_genes = matches.shape[1]
+    matches = matches.tocoo()
+    regions = regions.iloc[matches.row]
+    columns = matches.col
+    start = regions["start"].to_numpy()
+    end = regions["end"].to_numpy()
     strand = regions["strand"].to_numpy() if "strand" in regions else np.zeros(len(regions))
     near = overlaps(peaks, regions.assign(start=np.maximum(start - _REACH, 0), end=end + _REACH)).tocoo()
     middle = ((peaks["start"] + peaks["end"]).to_numpy() // 2)[near.row]
-    before, after, strand = start[near.col] - middle, middle - end[near.col], strand[near.col]
+    before = start[near.col] - middle
+    after = middle - end[near.col]
+    strand = strand[near.col]
     gap = np.maximum(before - _PROMOTER * (strand >= 0), after - _PROMOTER * (strand <= 0)).clip(0)
     to_start = np.minimum(np.where(strand >= 0, np.abs(before), np.inf), np.where(strand <= 0, np.abs(after), np.inf))
 
@@ -55,7 +61,8 @@ def link_by_distance(peaks: pd.DataFrame, regions: pd.DataFrame, matches: sparse
     order = np.argsort(pairs, kind="stable")
     firsts = np.flatnonzero(np.diff(pairs[order], prepend=-1))
     gap, to_start = (np.minimum.reduceat(each[order], firsts) for each in (gap, to_start))
-    (peak, gene), at_start = np.divmod(pairs[order][firsts], max(n_genes, 1)), to_start < _AT_START
+    (peak, gene) = np.divmod(pairs[order][firsts], max(n_genes, 1))
+    at_start = to_start < _AT_START
     weights = np.exp(-gap / _DECAY) * np.where(at_start, _START_WEIGHT, 1)
     # A peak among many genes speaks less for each.
     weights /= np.sqrt(np.maximum(np.bincount(peak, weights, len(peaks)), 1))[peak]

@@ -45,7 +45,8 @@ def overlap_groups(peaks: pd.DataFrame) -> np.ndarray:
     """A number for each run of overlapping peaks, in genome order. A peak without a position stays alone."""
     # With the chromosomes laid end to end, one running maximum serves them all.
     shift = pd.factorize(peaks["chrom"], sort=True)[0].astype(np.int64) << 40
-    start, end = peaks["start"].to_numpy() + shift, peaks["end"].to_numpy() + shift
+    start = peaks["start"].to_numpy() + shift
+    end = peaks["end"].to_numpy() + shift
     order = np.argsort(start, kind="stable")
     group = np.zeros(len(peaks), int)
     group[order[1:]] = np.cumsum(start[order[1:]] >= np.maximum.accumulate(end[order])[:-1])
@@ -63,7 +64,8 @@ def joined_features(
     taken one at a time and not kept, since a sample's peak names can outweigh its results.
     """
     rest = iter(tables)
-    first, alike = next(rest), 1
+    first = next(rest)
+    alike = 1
     if feature_kind(first) in (REGIONS if keep_alike else ("tiles",)) and INTERVAL.match(str(first.index[0])):
         for table in rest:
             if not table.index.equals(first.index):
@@ -93,7 +95,8 @@ def _joined(tables: Iterable[pd.DataFrame]) -> tuple[pd.DataFrame, Iterator[spar
         features = pd.concat([*parts, describe(table)[["chrom", "start", "end", "name"]]], ignore_index=True)
         joined, group = _merged(features) if by_place == {True} else _distinct(features)
         group = group.astype(np.int32)
-        parts, groups = [joined], [*(group[each] for each in groups), group[len(group) - len(table) :]]
+        parts = [joined]
+        groups = [*(group[each] for each in groups), group[len(group) - len(table) :]]
     var = _named_by_place(joined) if by_place == {True} else pd.DataFrame(index=joined["name"].to_numpy(object))
     var["in_all_samples"] = sum(np.bincount(group, minlength=len(var)) > 0 for group in groups) == len(groups)
     if not var["in_all_samples"].all():

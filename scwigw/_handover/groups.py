@@ -20,9 +20,11 @@ from .._store import UNKNOWN, StoredResult
 
 FragmentFiles: TypeAlias = str | PathLike[str] | Mapping[str, str | PathLike[str]] | None
 # In its own file a cell has about as many fragments as open peaks, or more, and the two go together.
-_LEAST_FRAGMENTS_A_PEAK, _LEAST_CORRELATION = 0.25, 0.3
+_LEAST_FRAGMENTS_A_PEAK = 0.25
+_LEAST_CORRELATION = 0.3
 # The correlation says nothing of fewer cells, or of a smaller spread of their log depths.
-_FEWEST_JUDGED, _LEAST_SPREAD = 50, 0.1
+_FEWEST_JUDGED = 50
+_LEAST_SPREAD = 0.1
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,8 @@ class Groups:
     def opened(self, *, reads: bool = False, folder: Path | None = None) -> Iterator[list[Sample]]:
         """The files, whose cells are those of `rows`. The arguments are those of `Sample`."""
         with ExitStack() as stack:
-            samples, depth = [], _open_peaks(self.stored)
+            samples = []
+            depth = _open_peaks(self.stored)
             for path, rows, barcodes in self.files:
                 samples.append(stack.enter_context(closing(Sample(path, barcodes, reads=reads, folder=folder))))
                 _check_same_cells(samples[-1], depth[rows])
@@ -68,7 +71,8 @@ def group_cells(stored: StoredResult, groupby: str | None, min_confidence: float
 
 
 def _files(stored: StoredResult, kept: np.ndarray, given: FragmentFiles) -> Iterator[tuple[Path, np.ndarray, pd.Index]]:
-    obs, notes = stored.query.obs, FragmentNotes.of(stored.query)
+    obs = stored.query.obs
+    notes = FragmentNotes.of(stored.query)
     samples = _joined_samples(stored, notes, by_name=isinstance(given, Mapping))
     names = [""] if samples is None else list(samples.categories)
     paths = {name: notes.files.get(fragments_key(name)) for name in names} | _by_sample(given, names)
@@ -131,7 +135,8 @@ def _open_peaks(stored: StoredResult) -> np.ndarray:
 def _check_same_cells(sample: Sample, depth: np.ndarray) -> None:
     """Another sample of one kit has nearly all these barcodes too, as empty droplets or as other cells."""
     known = np.isfinite(depth)
-    totals, logs = sample.totals[known], np.log(depth[known])
+    totals = sample.totals[known]
+    logs = np.log(depth[known])
     unrelated = (
         len(logs) >= _FEWEST_JUDGED
         and logs.std() >= _LEAST_SPREAD

@@ -17,8 +17,10 @@ from .groups import Groups
 
 _BINS = 150
 # A window reaches this far past a gene's ends. Of a longer gene it shows the start.
-_FLANK, _LONGEST = 10_000, 100_000
-_MOST_MARKERS, _MOST_LOCI = 12, 48
+_FLANK = 10_000
+_LONGEST = 100_000
+_MOST_MARKERS = 12
+_MOST_LOCI = 48
 
 
 class NoLociError(ValueError):
@@ -47,7 +49,8 @@ class Coverage(NamedTuple):
     def of(cls, loci: Loci, groups: Groups, samples: Sequence[Sample]) -> "Coverage":
         sides = {"start": loci.edges[:, :-1].ravel(), "end": loci.edges[:, 1:].ravel()}
         bins = pd.DataFrame({"chrom": np.repeat(loci.windows["chrom"].to_numpy(object), _BINS), **sides})
-        counts, totals = np.zeros((len(groups.names), len(bins)), np.int32), np.zeros(len(groups.names))
+        counts = np.zeros((len(groups.names), len(bins)), np.int32)
+        totals = np.zeros(len(groups.names))
         for sample, rows in zip(samples, groups.rows, strict=True):
             sum_in_peaks(sample, bins, codes := groups.labels.codes[rows], counts)
             totals += np.bincount(codes[codes >= 0], sample.totals[codes >= 0], len(totals))
@@ -63,11 +66,13 @@ def choose_loci(
         raise NoLociError("This result has no markers, since no genes labelled it; name some `genes` to show.")
     genes = _annotation(stored, annotation)
     keys = pd.Index(gene_keys(genes["name"]))
-    genes, keys = genes[~keys.duplicated()].reset_index(drop=True), keys.unique()
+    genes = genes[~keys.duplicated()].reset_index(drop=True)
+    keys = keys.unique()
     names = _markers(groups, keys) if wanted is None else [wanted] if isinstance(wanted, str) else list(wanted)
     if not 0 < len(names) <= _MOST_LOCI:
         raise NoLociError(f"There are {len(names)} genes to show; name 1 to {_MOST_LOCI} as `genes`.")
-    rows, windows = keys.get_indexer(gene_keys(pd.Series(names))), parse_intervals(np.array(names, object))
+    rows = keys.get_indexer(gene_keys(pd.Series(names)))
+    windows = parse_intervals(np.array(names, object))
     if unknown := [
         name for name, row, chrom in zip(names, rows, windows["chrom"], strict=True) if row < 0 and not chrom
     ]:
@@ -76,7 +81,8 @@ def choose_loci(
             "Check the spelling, or give a place such as 'chr1:100000-120000'."
         )
     found = genes.iloc[rows[rows >= 0]]
-    length, reverse = np.minimum(found["end"] - found["start"], _LONGEST), found["strand"] < 0
+    length = np.minimum(found["end"] - found["start"], _LONGEST)
+    reverse = found["strand"] < 0
     start = np.where(reverse, found["end"] - length, found["start"])
     windows.loc[rows >= 0, "chrom"] = found["chrom"].to_numpy(object)
     windows.loc[rows >= 0, ["start", "end"]] = np.column_stack([np.maximum(start - _FLANK, 0), start + length + _FLANK])
@@ -112,8 +118,10 @@ def _candidates(stored: StoredResult, cells: np.ndarray) -> Iterator[str]:
     """The reference's markers of the cells' commonest call, if that stands; then the genes of their own cluster."""
     record = stored.record
     if "markers" in record and (stored.corrected | (stored.novelty > NOVEL))[cells].mean() < 0.5:
-        markers, call = record["markers"], pd.Series(stored.best_types[cells]).mode()[0]
-        activity, own = np.asarray(markers["activity"]), markers["cell_types"] == stored.names("classes")[call]
+        markers = record["markers"]
+        call = pd.Series(stored.best_types[cells]).mode()[0]
+        activity = np.asarray(markers["activity"])
+        own = markers["cell_types"] == stored.names("classes")[call]
         lead = activity[call] / (np.delete(activity, call, axis=0).max(axis=0) + 1e-12)
         yield from np.asarray(markers["genes"])[own][np.argsort(-lead[own])]
     if "group_markers" in record:

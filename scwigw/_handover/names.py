@@ -14,7 +14,8 @@ def safe_names(labels: Iterable[str]) -> list[str]:
     for label in labels:
         stem = re.sub(r"[^\w+-]+", "_", unicodedata.normalize("NFKC", label)).lstrip("_+-")[:_LONGEST].rstrip("_")
         stem = f"{stem}_" if _DEVICES.fullmatch(stem) else stem or "unnamed"
-        name, number = stem, 1
+        name = stem
+        number = 1
         while name.casefold() in names:
             name = f"{stem}_{(number := number + 1)}"
         names[name.casefold()] = name

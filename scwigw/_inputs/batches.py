@@ -46,7 +46,8 @@ def joined_cells(tables: Mapping[str, pd.DataFrame], label: str, *, rename: bool
     obs = pd.concat(tables.values())
     # A column that some samples lack would otherwise hold mixed types, which cannot be saved.
     obs = obs.assign(**{name: as_labels(column) for name, column in obs.items() if column.dtype == object})
-    names, barcodes = np.repeat(list(tables), [len(table) for table in tables.values()]), obs.index.to_numpy(object)
+    names = np.repeat(list(tables), [len(table) for table in tables.values()])
+    barcodes = obs.index.to_numpy(object)
     obs[label] = pd.Categorical(names.astype(object), pd.Index(list(tables), dtype=object))
     obs["barcode"] = (
         obs["barcode"].astype(object).where(obs["barcode"].notna(), barcodes) if "barcode" in obs else barcodes

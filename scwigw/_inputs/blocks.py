@@ -48,7 +48,9 @@ def check_entries(matrix: Any, *, only_bounds: bool = False) -> None:
     """Compiled code, SciPy's too, would follow a damaged file's indices anywhere. The bounds are those of its rows."""
     if getattr(matrix, "format", None) not in ("csr", "csc"):
         return
-    indptr, indices, width = matrix.indptr, matrix.indices, matrix.shape[matrix.format == "csr"]
+    indptr = matrix.indptr
+    indices = matrix.indices
+    width = matrix.shape[matrix.format == "csr"]
     fit = indptr[0] == 0 and (indptr[1:] >= indptr[:-1]).all() and indptr[-1] <= min(len(indices), len(matrix.data))
     if not (fit and (only_bounds or not len(indices) or 0 <= indices.min() <= indices.max() < width)):
         raise ValueError("The sparse matrix is damaged: it has entries outside its shape. Save or fetch it again.")
@@ -58,7 +60,8 @@ def as_csr(block: Any) -> sparse.csr_matrix:
     """In float32, sorted and without stored zeros. Its arrays may be the block's own, so they are read-only."""
     check_entries(block, only_bounds=getattr(block, "format", None) == "csr")
     block = block.tocsr() if sparse.issparse(block) else _from_dense(np.asarray(block))
-    data, indices = block.data[: block.nnz].astype(np.float32, copy=False), block.indices[: block.nnz]
+    data = block.data[: block.nnz].astype(np.float32, copy=False)
+    indices = block.indices[: block.nnz]
     block = csr_of(data, indices, block.indptr, block.shape[1])
     if not _is_tidy(block):
         check_entries(block)
@@ -79,7 +82,8 @@ def _is_tidy(block: sparse.csr_matrix) -> bool:
 
 def _from_dense(values: np.ndarray) -> sparse.csr_matrix:
     """Three times as fast as SciPy's way."""
-    places, (height, width) = np.flatnonzero(values != 0), values.shape
+    places = np.flatnonzero(values != 0)
+    (height, width) = values.shape
     indptr = np.searchsorted(places, np.arange(height + 1) * width)
     return csr_of(values.ravel()[places].astype(np.float32), (places % max(width, 1)).astype(np.int32), indptr, width)
 
@@ -104,7 +108,8 @@ def map_blocks(
         import dask
 
         # One node holds `work` and its fitted arrays, so that they are sent once and not with every task.
-        chunks, shared = matrix.to_delayed().ravel(), dask.delayed(work, traverse=False)
+        chunks = matrix.to_delayed().ravel()
+        shared = dask.delayed(work, traverse=False)
         parts = ([dask.delayed(_of_chunk)(chunks[k], wanted[k]) for k in group] for group in groups)
         return list(dask.compute(*(dask.delayed(_apply)(shared, each) for each in parts)))
     results = in_parallel(lambda group: _apply(work, [_read(matrix, blocks[k], wanted[k]) for k in group]), groups)
@@ -129,7 +134,8 @@ def _read(matrix: Any, span: slice, rows: np.ndarray | None) -> sparse.csr_matri
     if not isinstance(matrix, CSRDataset):
         return _of_chunk(_rows(matrix, span), rows)
     group = matrix.group
-    indptr, parts = group["indptr"][span.start : span.stop + 1], (group["data"], group["indices"])
+    indptr = group["indptr"][span.start : span.stop + 1]
+    parts = (group["data"], group["indices"])
     if rows is not None and matrix.backend == "hdf5" and _ROW_COST * len(rows) < np.ptp(indptr):
         return as_csr(matrix[span.start + rows])
     data, indices = (part[indptr[0] : indptr[-1]] for part in parts)

@@ -31,7 +31,8 @@ def copied(data: Any) -> Any:
         return AnnData(_own(data.X), data.obs.copy(), data.var.copy(), deepcopy(data.uns), raw=raw, **slots)
     copy = multimodal({name: copied(part) for name, part in parts.items()}, data.axis)
     if copy.obs_names.equals(data.obs_names) and copy.var_names.equals(data.var_names):
-        copy.obs, copy.var = data.obs.copy(), data.var.copy()
+        copy.obs = data.obs.copy()
+        copy.var = data.var.copy()
         for name in ("obsm", "varm", "obsp", "varp"):
             getattr(copy, name).update(_slot(getattr(data, name)))
     copy.uns.update(deepcopy(dict(data.uns)))

@@ -16,7 +16,8 @@ from .blocks import by_rows, map_blocks, some_rows
 
 Out = TypeVar("Out")
 # Rows are probed in several places, since the studies of a joined reference may differ.
-_PROBED_ROWS, _PROBED_PLACES = 300, 10
+_PROBED_ROWS = 300
+_PROBED_PLACES = 10
 # No log-normalised value comes near this, and the largest count of a real sample is past it.
 _LARGEST_LOG = 20
 

@@ -98,8 +98,10 @@ def nested_labels(columns: Mapping[str, pd.Series]) -> tuple[pd.Categorical, pd.
 
 def read_annotation(adata: AnnData, columns: Mapping[str, pd.Series]) -> Annotation:
     """`columns` are the levels of the labels, from coarse to fine."""
-    (key, column), (labels, levels) = list(columns.items())[-1], nested_labels(columns)
-    n_types, labelled = len(labels.categories), int((labels.codes >= 0).sum())
+    (key, column) = list(columns.items())[-1]
+    (labels, levels) = nested_labels(columns)
+    n_types = len(labels.categories)
+    labelled = int((labels.codes >= 0).sum())
     if n_types < 2:
         raise ValueError(
             f"{key!r} has {'only one' if n_types else 'no'} cell type, and two are needed; name another column."

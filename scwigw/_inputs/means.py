@@ -56,7 +56,8 @@ def read_profiles(table: pd.DataFrame | str | PathLike[str]) -> tuple[pd.DataFra
             f"between them; it has {table.shape[0]:,} rows and {table.shape[1]:,} columns of numbers."
         )
     rows, columns = (~titled(TOTALS, names) for names in table.axes)
-    table, notes = table.loc[rows, columns], notes[rows]
+    table = table.loc[rows, columns]
+    notes = notes[rows]
     if not _genes_are_rows(table, name):
         return table[~are_no_cell_types(table.index)], pd.DataFrame(index=table.columns)
     if len(measures := table.columns[titled(OF_ONE_SAMPLE, table.columns)]):
@@ -83,7 +84,8 @@ def _are_numbers(table: pd.DataFrame) -> np.ndarray:
 
 def _notes_and_numbers(table: pd.DataFrame, name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The columns that may name genes or cell types, and those that may hold expression."""
-    titles, are_numbers = table.columns, _are_numbers(table)
+    titles = table.columns
+    are_numbers = _are_numbers(table)
     # Where the columns are genes, their names say nothing of what they hold: IDS and MAX are genes.
     others = are_no_cell_types(titles) & (len(titles) < len(table))
     are_notes = ~are_numbers | (others & titled(IDS, titles)) | titled(CLUSTER_NUMBERS, titles)
@@ -106,9 +108,11 @@ def _read(path: Path) -> pd.DataFrame:
     elif not is_text[0] and some.iloc[:, 0].tolist() in (
         [str(row + start) for row in range(len(some))] for start in (0, 1)
     ):
-        table, is_text = table.iloc[:, 1:], is_text[1:]  # row numbers
+        table = table.iloc[:, 1:]  # row numbers
+        is_text = is_text[1:]
     is_text |= are_no_cell_types(table.columns) & (table.shape[1] < len(table))  # their numbers have any form
-    notes, numbers = table.loc[:, is_text], decimal_numbers(table.loc[:, ~is_text], path.name)
+    notes = table.loc[:, is_text]
+    numbers = decimal_numbers(table.loc[:, ~is_text], path.name)
     return pd.concat([notes, numbers], axis=1).reset_index(drop=True)
 
 
@@ -127,7 +131,8 @@ def _check_header(table: pd.DataFrame, name: str) -> None:
 
 def _keys_of_long_form(notes: pd.DataFrame, numbers: pd.DataFrame) -> tuple[int, int] | None:
     """The places of the genes' and the cell types' columns among the `notes`, if each gene has several rows."""
-    sizes, titles = [column.nunique() for _, column in notes.items()], [in_words(title) for title in notes.columns]
+    sizes = [column.nunique() for _, column in notes.items()]
+    titles = [in_words(title) for title in notes.columns]
     repeated = [place for place, size in enumerate(sizes) if FEWEST_GENES <= size <= len(notes) / _ROWS_A_GENE]
     if not repeated or numbers.shape[1] > len(notes) / FEWEST_GENES:
         return None
@@ -164,7 +169,9 @@ def _pivoted(
 
 
 def _genes_are_rows(table: pd.DataFrame, name: str) -> bool:
-    (rows, columns), down, across = table.shape, in_words(table.index.name), in_words(table.columns.name)
+    (rows, columns) = table.shape
+    down = in_words(table.index.name)
+    across = in_words(table.columns.name)
     if max(rows, columns) >= _LONGER * min(rows, columns):
         return rows > columns
     if GENE_AXIS.fullmatch(down) or TYPE_AXIS.fullmatch(across):

@@ -15,7 +15,8 @@ from scipy import sparse
 
 from .._messages import choose_from, listed
 
-FEWEST_CELLS, MOST_CELLS = 10, 20_000_000
+FEWEST_CELLS = 10
+MOST_CELLS = 20_000_000
 # Unrelated 10x samples share a few barcodes in a hundred by chance; multiome data share nearly all.
 PAIRED_SHARE = 0.5
 FEWEST_PAIRS = 3

@@ -61,7 +61,8 @@ def per_10k_profiles(table: pd.DataFrame) -> pd.DataFrame:
 
 def _linear(values: np.ndarray) -> tuple[np.ndarray, str]:
     """Values in proportion to counts, and what the given ones were taken for."""
-    top, highest = values.max(), values.max(axis=0)
+    top = values.max()
+    highest = values.max(axis=0)
     centred = values.min() < 0 and values.mean(axis=0).std() < 0.5 * values.std()
     standardised = values.min() < 0 and np.abs(values.mean(axis=1)).max() < 1e-3
     if centred or standardised or (values.min() < 0 and top > _LARGEST_LOG):

@@ -31,7 +31,8 @@ _GROUPED = r"\d{1,3}(?:[,.' \u00a0\u202f\u2019]\d{3})+"
 
 def read_lines(path: str | PathLike[str]) -> Iterator[str]:
     """The lines of a text file, packed or not, in UTF-8, UTF-16 or, with a warning, Windows-1252."""
-    path, warned = as_path(path), False
+    path = as_path(path)
+    warned = False
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}; check the path.")
     try:
@@ -69,7 +70,10 @@ def read_rows(path: str | PathLike[str], *, commented_header: bool = False) -> t
 
     A `commented_header` is the last comment above a first row that ends on a number, if it has as many cells.
     """
-    path, numbered, size, comment = as_path(path), dict[int, str](), 0, (0, "")
+    path = as_path(path)
+    numbered = dict[int, str]()
+    size = 0
+    comment = (0, "")
     for number, line in enumerate(read_lines(path), 1):
         size += len(line)
         if size > MOST_BYTES or (number == 1 and path.stat().st_size > MOST_BYTES):
@@ -135,7 +139,8 @@ def _separator(lines: list[str]) -> str:
 
 def with_header(table: pd.DataFrame, line: int) -> pd.DataFrame:
     """The rows below `line`, named by it. R leaves the row names' column out of the header."""
-    names, body = table.loc[line].tolist(), table[table.index > line]
+    names = table.loc[line].tolist()
+    body = table[table.index > line]
     if not names[-1] and names[0] and (body.iloc[:, -1] != "").any():
         names = ["", *names[:-1]]
     return body[(body.to_numpy(object) != table.loc[line].to_numpy(object)).any(axis=1)].set_axis(names, axis=1)

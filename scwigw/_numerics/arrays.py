@@ -65,7 +65,9 @@ def csr_of(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, width: int
     """Of these very arrays. SciPy's constructor would copy a view of a much larger one."""
     matrix = sparse.csr_matrix((len(indptr) - 1, width), dtype=data.dtype)
     kind = np.int32 if max(len(indices), width) < 2**31 and indices.dtype == np.int32 else np.int64
-    matrix.data, matrix.indices, matrix.indptr = data, indices.astype(kind, copy=False), indptr.astype(kind)
+    matrix.data = data
+    matrix.indices = indices.astype(kind, copy=False)
+    matrix.indptr = indptr.astype(kind)
     return matrix
 
 

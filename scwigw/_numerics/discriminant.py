@@ -45,7 +45,8 @@ class Discriminant(NamedTuple):
 
     @classmethod
     def fit(cls, points: np.ndarray, membership: np.ndarray) -> Discriminant:
-        sums, sizes = (membership.T @ points).astype(float), membership.sum(axis=0, dtype=float) + 1e-9
+        sums = (membership.T @ points).astype(float)
+        sizes = membership.sum(axis=0, dtype=float) + 1e-9
         whiten = whitening(scatter_within(points.astype(float), membership, sums / sizes[:, None]) / len(points))
         return cls(*(part.astype(np.float32) for part in (whiten, sums @ whiten, sizes)))
 
@@ -56,7 +57,8 @@ class Discriminant(NamedTuple):
         it is judged, or a handful of cells could keep up a group that the sample does not have.
         """
         points = points.astype(np.float32, copy=False) @ self.whiten
-        squares, products = (points**2).sum(axis=1, keepdims=True), points @ self.sums.T
+        squares = (points**2).sum(axis=1, keepdims=True)
+        products = points @ self.sums.T
         others = np.maximum(self.sizes - own, 1e-9)
         weight = 1 / (others + 1)
         point_by_mean = (products - own * squares) * weight

@@ -13,7 +13,8 @@ _STAGES = (12, 0.5, 120), (1, 0.9, 600)
 def exact_tsne(points: np.ndarray, perplexity: float) -> np.ndarray:
     centred = points - points.mean(axis=0, dtype=float)
     start = (centred @ np.linalg.eigh(centred.T @ centred)[1][:, :-3:-1]).T
-    spots, affinities = np.zeros(start.shape, np.float32), _affinities(centred, perplexity)
+    spots = np.zeros(start.shape, np.float32)
+    affinities = _affinities(centred, perplexity)
     for exaggeration, momentum, steps in _STAGES:
         # Each stage gets this nudge, since the exaggeration draws a cloud without islands into one point.
         spots += 1e-4 * start / max(start[0].std(), 1e-12)
@@ -44,19 +45,30 @@ def _descend(spots: np.ndarray, affinities: np.ndarray, momentum: float, steps: 
 
     Here p are the `affinities`, and w_ij = 1 / (1 + |y_i - y_j|^2).
     """
-    x, y, one = spots[0], spots[1], np.float32(1)
-    forces, speed = np.zeros((4, len(x))), np.zeros((2, len(x)))
+    x = spots[0]
+    y = spots[1]
+    one = np.float32(1)
+    forces = np.zeros((4, len(x)))
+    speed = np.zeros((2, len(x)))
     for _ in range(steps):
         total = 0.0
         for i in range(len(x)):
             pull_x = pull_y = push_x = push_y = weights = np.float32(0)
             for j in range(len(x)):
-                dx, dy = x[i] - x[j], y[i] - y[j]
+                dx = x[i] - x[j]
+                dy = y[i] - y[j]
                 weight = one / (one + dx * dx + dy * dy)
-                pull, push = affinities[i, j] * weight, weight * weight
-                pull_x, pull_y, weights = pull_x + pull * dx, pull_y + pull * dy, weights + weight
-                push_x, push_y = push_x + push * dx, push_y + push * dy
-            forces[0, i], forces[1, i], forces[2, i], forces[3, i] = pull_x, pull_y, push_x, push_y
+                pull = affinities[i, j] * weight
+                push = weight * weight
+                pull_x = pull_x + pull * dx
+                pull_y = pull_y + pull * dy
+                weights = weights + weight
+                push_x = push_x + push * dx
+                push_y = push_y + push * dy
+            forces[0, i] = pull_x
+            forces[1, i] = pull_y
+            forces[2, i] = push_x
+            forces[3, i] = push_y
             total += float(weights) - 1
         # A step of n / 12 is as long as the exaggeration allows.
         for axis in range(2):

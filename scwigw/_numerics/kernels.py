@@ -32,7 +32,8 @@ def _fastest() -> Callable[..., None]:
     try:
         from .vectors import WIDTH, add_rows_by_vectors
 
-        cells, features = np.zeros((1, PANEL), np.float32), np.ones((2, PANEL), np.float32)
+        cells = np.zeros((1, PANEL), np.float32)
+        features = np.ones((2, PANEL), np.float32)
         indices = np.arange(2, dtype=np.int32)
         indices.flags.writeable = False
         if WIDTH == PANEL:

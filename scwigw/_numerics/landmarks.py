@@ -88,7 +88,8 @@ def centre_within_types(points: np.ndarray, cell_types: np.ndarray, batches: np.
     types, groups = (
         np.unique(codes, return_inverse=True)[1] for codes in (cell_types, cell_types * (batches.max() + 1) + batches)
     )
-    ones, sizes = np.ones(len(points)), np.bincount(groups)[groups, None]
+    ones = np.ones(len(points))
+    sizes = np.bincount(groups)[groups, None]
     offsets = group_means(points, ones, groups)[groups] - group_means(points, ones, types)[types]
     # The mean of a few cells is mostly their own variation.
     return (points - offsets * sizes / (sizes + 5)).astype(points.dtype)

@@ -125,7 +125,8 @@ class SparseRows:
 
     def gram(self, column_weights: np.ndarray, width: int) -> Callable[[np.ndarray], np.ndarray]:
         """Multiplies X diag(column_weights) X' with up to `width` columns, always in the same memory."""
-        room, weights = self._room(width), column_weights.astype(np.float32)[:, None]
+        room = self._room(width)
+        weights = column_weights.astype(np.float32)[:, None]
 
         def times(factor: np.ndarray) -> np.ndarray:
             total = self._summed(np.pad(factor, ((0, 0), (0, width - factor.shape[1]))), room)

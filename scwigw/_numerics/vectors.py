@@ -35,7 +35,9 @@ def _over_a_tile(
             first = builder.bitcast(first, _VECTOR.as_pointer())
             return [builder.gep(first, [number.type(part)]) for part in range(WIDTH // _VECTOR.count)]
 
-        own, stop, limit = row(0, values[1]), values[5], values[6]
+        own = row(0, values[1])
+        stop = values[5]
+        limit = values[6]
         held = [builder.load(part, align=4, typ=_VECTOR) for part in own]
         totals = [cgutils.alloca_once_value(builder, part) for part in held]
         reached = cgutils.alloca_once_value(builder, stop)

@@ -72,7 +72,8 @@ def take_arguments(
     seed: int,
     copy: bool,
 ) -> Job:
-    reference, recipe = _checked_atlas(data, atlas, copy), choose_recipe(preset, n_comps, seed)
+    reference = _checked_atlas(data, atlas, copy)
+    recipe = choose_recipe(preset, n_comps, seed)
     proportions = proportions.to_dict() if isinstance(proportions, pd.Series) else proportions
     check_key("key_added", key_added)
     _check_options(prior, proportions, min_confidence)
@@ -99,7 +100,8 @@ def take_arguments(
     _check_against_reference(inputs, reference, prior, proportions)
     batches = _read_samples(data, inputs, batch_key)
     if reference and reference.of_atac and prior != "genes":
-        genes, prior = None, prior and "pairs"
+        genes = None
+        prior = prior and "pairs"
     needs_genes = (
         prior == "genes" or genes is not None or bool(reference and reference.needs_genes and not inputs.partner)
     )

@@ -24,7 +24,8 @@ def find_activity(
     genes: pd.DataFrame | AnnData | None, cells: LabelledCells, inputs: Inputs, *, required: bool
 ) -> Activity | None:
     """The query's gene activity. If it is not `required` and cannot be had, there is none."""
-    query, reference = inputs.query, inputs.reference
+    query = inputs.query
+    reference = inputs.reference
     if (
         required
         and reference

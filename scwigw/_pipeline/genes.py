@@ -62,7 +62,8 @@ def _given(genes: GeneSource, data: AnnData | MuData, query: Modality) -> Genes:
 
 def _lacks_coordinates(inputs: Inputs) -> bool:
     """Whether the query has peaks and the reference has genes, and nothing in them says which lie near which."""
-    query, own = inputs.query.adata, describe(pd.DataFrame() if inputs.gene_var is None else inputs.gene_var)
+    query = inputs.query.adata
+    own = describe(pd.DataFrame() if inputs.gene_var is None else inputs.gene_var)
     genes = own if inputs.atlas is None else inputs.atlas.cells.genes
     notes = query.uns.get("atac")
     annotated = hasattr(notes, "get") and notes.get("peak_annotation") is not None

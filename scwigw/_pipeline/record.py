@@ -211,7 +211,8 @@ def diagnostics(coupling: Coupling, evidence: Evidence | None) -> dict[str, Any]
 
 def automatic_scores(data: AnnData | MuData, result: Alignment) -> dict[str, Any]:
     """The `metrics` field of a fresh result, if the object holds a truth."""
-    record, scores = result.record, {}
+    record = result.record
+    scores = {}
     query = data if isinstance(data, AnnData) else data.mod[record["target"]]
     if result.query.labels is not None and (truth := known_labels(data, record, None)) is not None:
         scores = label_scores(truth, pd.Series(result.query.labels.names, index=query.obs_names), record)

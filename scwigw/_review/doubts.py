@@ -17,13 +17,15 @@ from .._messages import DoubtWarning, listed
 
 _MUCH_DISAGREEMENT = 0.2
 # Fewer novel cells than this share, or this number, are strays and doublets.
-_NOVEL_SHARE, _NOVEL_CELLS = 0.01, 10
+_NOVEL_SHARE = 0.01
+_NOVEL_CELLS = 10
 _LOW_CONFIDENCE = 0.5
 # No remedy is worth its trouble for a smaller fraction of the cells.
 _MANY = 0.1
 _MOST_SWAPS_NAMED = 6
 # With fewer open peaks in all, fits are mostly noise. Under this many cells, the confidence does not show that.
-_FEW_COUNTS, _FEW_CELLS = 100_000, 100
+_FEW_COUNTS = 100_000
+_FEW_CELLS = 100
 # The means of so few reference cells are too noisy to tell relatives apart.
 _THIN = 30
 # A type with this part of a group's best fit is a candidate for it.
@@ -48,7 +50,8 @@ def doubts_in_words(
     with_rna: bool,
 ) -> list[str]:
     """Each reason to distrust the labels that changes what the user should do next, with its remedy."""
-    names, fits = reference.cells.type_names, evidence.cluster_fits
+    names = reference.cells.type_names
+    fits = evidence.cluster_fits
     cells = pd.DataFrame(
         {
             "doubted": (calls.confidence < _LOW_CONFIDENCE) & (len(names) > 0),
@@ -77,7 +80,8 @@ def doubts_in_words(
 
 
 def _on_evidence(evidence: Evidence, names: np.ndarray) -> list[str]:
-    ambiguity, messages = evidence.ambiguity, []
+    ambiguity = evidence.ambiguity
+    messages = []
     if "pairs" in evidence.feeble:
         messages.append(
             "The paired cells agree no better than shuffled ones, and were not used. They may be too few, or their "
@@ -108,7 +112,8 @@ def _failed_samples(cells: pd.DataFrame, samples: pd.Categorical) -> pd.DataFram
 
 
 def _on_failed_samples(failed: pd.DataFrame) -> str:
-    ambient, novel = failed["ambient"].mean(), failed["novel"].mean()
+    ambient = failed["ambient"].mean()
+    novel = failed["novel"].mean()
     cause = (
         f"{ambient:.0%} of the barcodes look like ambient DNA, as in a failed library"
         if ambient > novel
@@ -122,7 +127,9 @@ def _on_failed_samples(failed: pd.DataFrame) -> str:
 
 def _on_cells(cells: pd.DataFrame, *, with_rna: bool = False) -> list[str]:
     """Why cells are doubted, if many are."""
-    (doubted, novel, ambient), n_novel, messages = cells.mean(), cells["novel"].sum(), []
+    (doubted, novel, ambient) = cells.mean()
+    n_novel = cells["novel"].sum()
+    messages = []
     if ambient >= _MANY:
         messages.append(
             f"{ambient:.0%} of the barcodes look like ambient {'RNA' if with_rna else 'DNA'} and not like cells, and "
@@ -158,7 +165,8 @@ def _on_thin_types(fits: np.ndarray, fractions: np.ndarray, reference: Reference
 
     `fractions` are the groups' cells that are not novel, over all cells.
     """
-    sizes, names = reference.sizes, reference.cells.type_names
+    sizes = reference.sizes
+    names = reference.cells.type_names
     candidates = fits >= _CANDIDATE * fits.max(axis=1, keepdims=True)
     contested = fractions * (candidates.sum(axis=1) > 1) @ candidates
     thin = (sizes <= _THIN) & (contested >= _MANY)

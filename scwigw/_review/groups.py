@@ -11,9 +11,11 @@ from .._numerics import SparseRows, in_chunks, lengths, sample_of_each
 from .markers import group_markers, type_markers
 
 #: The cells of the report's map, and the axes that are kept of them.
-_MAPPED_CELLS, _MAPPED_AXES = 5000, 30
+_MAPPED_CELLS = 5000
+_MAPPED_AXES = 30
 # Genes are judged on about this many open peaks in all, which takes more cells in a shallow sample.
-_MOST_COUNTS, _FEWEST_CELLS = 10_000_000, 2000
+_MOST_COUNTS = 10_000_000
+_FEWEST_CELLS = 2000
 
 
 def map_record(query: EmbeddedQuery, clusters: Clusters) -> dict[str, Any]:

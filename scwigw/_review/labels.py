@@ -18,11 +18,15 @@ def name_cells(calls: Calls, reference: Reference, usable: np.ndarray, min_confi
 
     Without `min_confidence`, that is the finest call of all, or with the body atlas the finest that is clear.
     """
-    order, colors, anatomy = reference.cells.order, reference.colors, reference.anatomy
+    order = reference.cells.order
+    colors = reference.colors
+    anatomy = reference.anatomy
     levels = _call_levels(calls.masses[:, order], reference.levels.iloc[order])
     confidences = {key: np.clip(calls.soundness * mass, 0, 1).astype(np.float32) for key, (_, mass) in levels.items()}
-    names, coarsest = pd.Index(reference.cells.type_names[order], dtype=object), next(iter(levels))
-    codes, confidence = np.full(len(calls.masses), -1), confidences[coarsest].copy()
+    names = pd.Index(reference.cells.type_names[order], dtype=object)
+    coarsest = next(iter(levels))
+    codes = np.full(len(calls.masses), -1)
+    confidence = confidences[coarsest].copy()
     for key, (called, mass) in levels.items():
         if anatomy and min_confidence is None:
             reached = (mass >= _CLEAR) | (key == coarsest)
@@ -30,7 +34,8 @@ def name_cells(calls: Calls, reference: Reference, usable: np.ndarray, min_confi
             reached = confidences[key] >= (min_confidence or 0)
         if len(levels) > 1 and (min_confidence or anatomy):
             # A parent that cells fall back on joins the categories, in the colour of its first cell type.
-            parents, added = reference.levels[key].iloc[order], called.categories.difference(names, sort=False)
+            parents = reference.levels[key].iloc[order]
+            added = called.categories.difference(names, sort=False)
             colors = np.append(colors, [colors[np.argmax(parents == name)] for name in added if len(colors)])
             names = names.append(added)
         codes[reached] = names.get_indexer(called.categories)[called.codes[reached]]
@@ -39,9 +44,11 @@ def name_cells(calls: Calls, reference: Reference, usable: np.ndarray, min_confi
     codes = spread(codes, usable, -1)
     if (codes < 0).any():
         if UNKNOWN not in names:
-            names, colors = names.append(pd.Index([UNKNOWN], dtype=object)), np.append(colors, [_GREY][: len(colors)])
+            names = names.append(pd.Index([UNKNOWN], dtype=object))
+            colors = np.append(colors, [_GREY][: len(colors)])
         codes[codes < 0] = names.get_loc(UNKNOWN)
-    labels, columns = pd.Categorical.from_codes(codes, names), {}
+    labels = pd.Categorical.from_codes(codes, names)
+    columns = {}
     for key, (called, _) in levels.items() if len(levels) > 1 else ():
         columns[key] = pd.Categorical.from_codes(spread(called.codes, usable, -1), called.categories)
         columns[f"{key}_confidence"] = spread(confidences[key], usable, 0)

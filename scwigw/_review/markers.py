@@ -11,7 +11,8 @@ from .._cells import mean_expression
 from .._genome import Activity, are_telling, display_names
 from .._numerics import SparseRows, first_in_groups, group_means, one_hot, row_sums
 
-_PER_TYPE, _PER_GROUP = 3, 50
+_PER_TYPE = 3
+_PER_GROUP = 50
 # A gene that is open in fewer of the query's cells has an activity that is mostly noise.
 _WELL_COVERED = 100
 # Each label's activity is drawn to the average by this many cells, or the noise of tiny labels would stand out most.
@@ -20,7 +21,8 @@ _PRIOR_CELLS = 30
 _CLOSE = 0.4
 # A gene's sum is divided by (its squared links + _FEW_LINKS) ** _LENGTH_POWER, so that neither a long gene nor a single
 # peak wins. A peak at a start site counts double.
-_FEW_LINKS, _LENGTH_POWER = 6, 0.8
+_FEW_LINKS = 6
+_LENGTH_POWER = 0.8
 # Genes that the reference never detects are often silent neighbours of the one that matters.
 _UNDETECTED = 0.75
 
@@ -32,11 +34,15 @@ def type_markers(
 
     A marker is expressed much more in its type than in the next, and by many of its cells. The labels play no part.
     """
-    states, n_types, names = cells.states[cells.used], len(cells.order), display_names(cells.genes)
-    sizes, types = np.bincount(states), first_in_groups(cells.cell_types[cells.used], states)
+    states = cells.states[cells.used]
+    n_types = len(cells.order)
+    names = display_names(cells.genes)
+    sizes = np.bincount(states)
+    types = first_in_groups(cells.cell_types[cells.used], states)
     expression = group_means(mean_expression(cells.expression), sizes, types)
     detected = -np.expm1(-expression) if cells.detection is None else group_means(cells.detection, sizes, types)
-    logs, close = np.log1p(expression), (activity.links.weights >= _CLOSE).astype(np.float32)
+    logs = np.log1p(expression)
+    close = (activity.links.weights >= _CLOSE).astype(np.float32)
     coverage = are_telling(names) * np.minimum(totals @ close / _WELL_COVERED, 1)
     lead = np.where(logs == logs.max(axis=0), (logs - np.sort(logs, axis=0)[-2]) * detected * coverage, 0)
     chosen = [(code, gene) for code in cells.order for gene in np.argsort(-lead[code])[:_PER_TYPE] if lead[code, gene]]
@@ -49,7 +55,8 @@ def type_markers(
     both = sparse.hstack([weights, close[:, genes]], format="csr", dtype=np.float32)
     scores, opened = np.hsplit(values.sparse_times(both), 2)
     members = one_hot(called, n_types)
-    n_cells, members = members.sum(axis=0), members + _PRIOR_CELLS / len(called)
+    n_cells = members.sum(axis=0)
+    members = members + _PRIOR_CELLS / len(called)
     tables = {
         "expression": expression[:, genes],
         "detected": detected[:, genes],
@@ -68,7 +75,8 @@ def group_markers(cells: LabelledCells, activity: Activity, values: SparseRows, 
     """Each group's genes, by the log2 fold changes of their peaks over the other groups, or over the mean peak."""
     counts = values.sums_by_group(groups, groups.max() + 1)
     totals = np.maximum(counts.sum(axis=1, keepdims=True), 1e-12)
-    shares, mean = counts / totals, totals / counts.shape[1]
+    shares = counts / totals
+    mean = totals / counts.shape[1]
     expected = mean if len(counts) == 1 else totals * _in_other_groups(shares, np.bincount(groups))
     # What is added keeps peaks with few counts from ranking high.
     changes = np.log2((counts + mean + 2) / (expected + mean + 2))

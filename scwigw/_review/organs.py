@@ -11,7 +11,8 @@ _CLEAR = 1.2
 
 def organ_in_words(organ: Mapping[str, Any]) -> str:
     """Of the record's `organ`."""
-    name, overrule = organ["name"], "To overrule that, name the organ with --organ, or as `organ` in datasets.atlas."
+    name = organ["name"]
+    overrule = "To overrule that, name the organ with --organ, or as `organ` in datasets.atlas."
     if "gain" not in organ:
         return f"The organ was given as {name}."
     if not organ["by_own_types"]:

@@ -40,7 +40,8 @@ def known_labels(data: AnnData | MuData, record: Mapping[str, Any], truth_key: s
     if "classes" not in record:
         return None
     query = data if isinstance(data, AnnData) else data.mod[record["target"]]
-    key, classes = record["label_key"], np.asarray(record["classes"], object)
+    key = record["label_key"]
+    classes = np.asarray(record["classes"], object)
     column = find_column(data, record["target"], key)
     # The global .obs lends a reference cell's label to any query cell whose barcode collides with it.
     own = column is not None and (key in query.obs or column.notna().mean() >= PAIRED_SHARE)

@@ -50,7 +50,8 @@ class StoredResult(StoredRecord):
         ends = ["confidence", "novelty", "suggestion", *(["ontology_id"] if "terms" in self.record else [])]
         ends += [f"{level}{end}" for level in self.levels for end in ("", "_confidence")]
         names = [name for end in ends if (name := derived_name(self.key, end)) in self.query.obs]
-        table, marked = self.query.obs[names].assign(**{f"{self.key}_label": self.labels}), self.is_marked
+        table = self.query.obs[names].assign(**{f"{self.key}_label": self.labels})
+        marked = self.is_marked
         first = self.record["first_columns"].loc[table.index[marked]] if marked.any() else pd.DataFrame()
         for name in table.columns.intersection(first.columns):
             column = table[name]
@@ -92,7 +93,8 @@ class StoredResult(StoredRecord):
     @cached_property
     def corrected(self) -> np.ndarray:
         """The marked cells, and those whose label is no longer their own call at any level."""
-        labels, chances = self.labels.to_numpy(object), self.probabilities
+        labels = self.labels.to_numpy(object)
+        chances = self.probabilities
         lineages = np.column_stack([self.levels, self.names("classes")])
         own = (lineages[self.best_types] == labels[:, None]).any(axis=1) | (labels == UNKNOWN)
         # The probabilities of a cell without confidence can tie.
@@ -104,7 +106,8 @@ class StoredResult(StoredRecord):
         """For each cell type, the label that the user gave most of its cells, novel ones aside, or else its name."""
         names = self.names("classes").to_series()
         known = ~(self.first_columns.get(f"{self.key}_novelty", self.novelty) > NOVEL).to_numpy()
-        types, labels = names.to_numpy(object)[self.best_types], self.labels.to_numpy(object)
+        types = names.to_numpy(object)[self.best_types]
+        labels = self.labels.to_numpy(object)
         votes = pd.crosstab(types[known], np.where(self.corrected, labels, types)[known])
         return votes.idxmax(axis=1).reindex(names.index).fillna(names) if known.any() else names
 
@@ -115,7 +118,8 @@ class StoredResult(StoredRecord):
     @cached_property
     def probabilities(self) -> np.ndarray:
         """Their columns have no names, so cells that were joined from another reference must be found out."""
-        chances, classes = np.asarray(self._of_labels("obsm", "proba")), self.names("classes")
+        chances = np.asarray(self._of_labels("obsm", "proba"))
+        classes = self.names("classes")
         codes = classes.get_indexer(self.labels.to_numpy(object))
         added = (self.query_places < 0) & (codes >= 0) & (0 < self.n_foreign < len(codes))
         if (
@@ -203,7 +207,8 @@ class StoredResult(StoredRecord):
 
     def score(self, truth: pd.Series | None) -> dict[str, Any]:
         """Scores of the cells that the object holds now."""
-        record, scores = self.record, {"n_query": self.query.n_obs}
+        record = self.record
+        scores = {"n_query": self.query.n_obs}
         found = {} if truth is None else label_scores(truth, self.labels, record)
         if (reference := self.reference) is not None:
             embeddings = self.embedding(reference), self.embedding(self.query)
@@ -213,10 +218,8 @@ class StoredResult(StoredRecord):
     @property
     def scores(self) -> Mapping[str, Any] | None:
         """The stored scores, or fresh ones if cells have been removed or labels corrected since."""
-        stored, aligned = (
-            self.record.get("metrics"),
-            len(self.record["target_names"]) + len(self.record["target_left_out"]),
-        )
+        stored = self.record.get("metrics")
+        aligned = len(self.record["target_names"]) + len(self.record["target_left_out"])
         if stored is None:
             return None
         if stored.get("n_query", aligned) == self.query.n_obs and not ("accuracy" in stored and self.corrected.any()):

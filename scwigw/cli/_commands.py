@@ -104,7 +104,8 @@ def relabel(folder: Path, table: Path | None, groupby: str | None) -> None:
     path = _result_in(folder)
     with Outputs(folder, force=True).drafted() as draft:
         mdata = io.read(path, lazy=True)
-        stored, labels = StoredResult.of(mdata, "wigw"), None
+        stored = StoredResult.of(mdata, "wigw")
+        labels = None
         if table is not None:
             obs = stored.of_all_cells(lambda side: side.query.obs)
             samples = None if stored.samples is None else obs.get(stored.samples.name, stored.samples)
@@ -118,7 +119,8 @@ def demo(outputs: Outputs) -> None:
     log.info("The demo's data are simulated.")
     cells = datasets.simulated_multiome(2400, n_genes=600, n_peaks=1800, n_classes=6)
     # As in a lab: other cells, in other proportions.
-    rna, atac = cells["rna"][:1200].copy(), cells["atac"][1200:]
+    rna = cells["rna"][:1200].copy()
+    atac = cells["atac"][1200:]
     atac = atac[(atac.obs["cell_type"] != "Type 1") | (np.arange(atac.n_obs) % 3 == 0)].copy()
     mdata = multimodal({"rna": rna, "atac": atac})
     mdata.uns.update(cells.uns)

@@ -27,7 +27,9 @@ class ResultFile:
     """The counts are most of it, and never change. So they are written first, while the cells are labelled."""
 
     def __init__(self, guarded: GuardedFile, file: h5py.File, writer: ThreadPoolExecutor) -> None:
-        self._guarded, self._file, self._writer = guarded, file, writer
+        self._guarded = guarded
+        self._file = file
+        self._writer = writer
         self._matrices: dict[str, Any] = {}
         self._copies: list[Future[None]] = []
         self._stopped = threading.Event()

@@ -44,7 +44,8 @@ class Outputs:
             without_pulling(),
         ):
             yield (draft := Draft(hidden, file))
-        done, verdict = f"Labelled {draft.n_cells:,} cells. Open {self.folder / 'report.html'}.", draft.verdict
+        done = f"Labelled {draft.n_cells:,} cells. Open {self.folder / 'report.html'}."
+        verdict = draft.verdict
         if verdict.level == "bad":
             warnings.warn(f"{done} {verdict.headline}: {verdict.cause}.", DoubtWarning, stacklevel=1)
         else:
@@ -65,7 +66,8 @@ class Draft:
 
         self.file.start(mdata)
         mdata.uns["wigw"]["inputs"] = {**mdata.uns["wigw"].get("inputs", {}), **inputs}
-        stored, shown = StoredResult.of(mdata, "wigw"), StoredResult.shown(mdata, "wigw")
+        stored = StoredResult.of(mdata, "wigw")
+        shown = StoredResult.shown(mdata, "wigw")
         self.n_cells = len(shown.of_all_cells(lambda side: side.query.obs[[]]))
         self.verdict = judge(shown)
         _, labels, composition, report = (self.folder / name for name in _FILES)
@@ -79,7 +81,8 @@ class Draft:
 
 
 def _label_table(stored: StoredResult, spots: np.ndarray | None) -> pd.DataFrame:
-    obs, samples = stored.query.obs, stored.samples
+    obs = stored.query.obs
+    samples = stored.samples
     table = pd.DataFrame(
         {
             "label": stored.labels,

@@ -56,7 +56,8 @@ def atlas_of(
     mdata = read(result_file(path) or path)
     if not labelling.is_given and "wigw" in mdata.uns and (path.is_dir() or not has_labelled_rna(mdata)):
         return _atlas_of_result(mdata, options["random_state"])
-    keys, rna = labelling.apply(mdata, path, or_atac=True), find_modality(mdata, "rna")
+    keys = labelling.apply(mdata, path, or_atac=True)
+    rna = find_modality(mdata, "rna")
     labelled = mdata[rna or str(find_modality(mdata, "atac"))]
     # With genes or geometry as the only evidence, the reference's own peaks have no part to play.
     cells = labelled if options.get("prior", "auto") in ("genes", None) else mdata
@@ -76,7 +77,8 @@ def _atlas_of_result(mdata: MuData, seed: int) -> Atlas:
     from ..pl import kept_colors  # matplotlib loads while the input is read
 
     stored = StoredResult.of(mdata, "wigw")
-    cells, labels = stored.query, stored.labels.astype(object).where(stored.confidence >= 0.5)
+    cells = stored.query
+    labels = stored.labels.astype(object).where(stored.confidence >= 0.5)
     if labels.nunique() < 2:
         raise ValueError("The earlier result believes fewer than two cell types; correct its labels first.")
     if (novel := stored.novelty > NOVEL).sum() >= FEWEST_CELLS:

@@ -20,7 +20,8 @@ from .._numerics import in_parallel, spans
 from ._h5mu import ResultFile
 
 # Small chunks each cost time and memory.
-_CHUNK, _ROWS = 2**19, 400
+_CHUNK = 2**19
+_ROWS = 400
 
 
 def join_on_disk(readers: Mapping[str, Callable[[], dict[str, AnnData]]], label: str, file: ResultFile) -> MuData:
@@ -74,14 +75,16 @@ class _Rows:
     """A CSR matrix that grows in an HDF5 group."""
 
     def __init__(self, group: h5py.Group) -> None:
-        self.group, self.indptr = group, [0]
+        self.group = group
+        self.indptr = [0]
         self.data, self.indices = (
             group.create_dataset(name, (0,), kind, maxshape=(None,), chunks=(_CHUNK,), fill_time="never")
             for name, kind in (("data", np.float32), ("indices", np.int32))
         )
 
     def append(self, block: sparse.csr_matrix) -> None:
-        start, end = self.indptr[-1], self.indptr[-1] + block.nnz
+        start = self.indptr[-1]
+        end = self.indptr[-1] + block.nnz
         for part, values in ((self.data, block.data), (self.indices, block.indices)):
             part.resize((max(end, len(part)),))
             part[start:end] = values
@@ -89,7 +92,9 @@ class _Rows:
 
     def rewrite(self, samples: Iterable[tuple[int, sparse.csr_matrix]]) -> None:
         """Sum each sample's rows through its matches. In place, since that never adds an entry."""
-        before, self.indptr, first = np.array(self.indptr), [0], 0
+        before = np.array(self.indptr)
+        self.indptr = [0]
+        first = 0
 
         def matched(match: sparse.csr_matrix, indptr: np.ndarray) -> sparse.csr_matrix:
             span = slice(indptr[0], indptr[-1])

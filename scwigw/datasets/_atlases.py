@@ -42,7 +42,8 @@ def atlas(name: str, cache_dir: str | PathLike[str] | None = None, *, organ: str
         With `"body"`, keep only the cell types of this organ, such as `"lung"` or `"colon"`. By default `align` finds
         the organ.
     """
-    known, key = catalogue(), re.sub(r"[\s-]+", "_", str(name).strip().lower()).removeprefix("human_")
+    known = catalogue()
+    key = re.sub(r"[\s-]+", "_", str(name).strip().lower()).removeprefix("human_")
     if key == BODY:
         return Atlas(body(organ, cache_dir))
     if organ is not None:

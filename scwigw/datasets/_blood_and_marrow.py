@@ -75,7 +75,8 @@ def _marrow(path: Path) -> AnnData:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Missing constructor for R class")
         parts = rdata.read_rda(path)["hemato"]
-    counts, cells = parts["counts"], parts["meta"].listData
+    counts = parts["counts"]
+    cells = parts["meta"].listData
     matrix = sparse.csr_matrix((counts.x, counts.i, counts.p), shape=tuple(counts.Dim[::-1]), dtype=np.float32)
     labels = pd.Series(cells["BioClassification"], dtype=object).str.replace(r"^\d+_", "", regex=True)
     obs = _obs(parts["meta"].rownames, labels).assign(donor=pd.Categorical(np.asarray(cells["Group"], object)))

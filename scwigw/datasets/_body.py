@@ -82,7 +82,8 @@ def cached_body(cache_dir: str | PathLike[str] | None = None) -> Reference | Non
 
 
 def body(organ: str | None, cache_dir: str | PathLike[str] | None) -> Reference:
-    organ, path = None if organ is None else organ_named(organ), _file(cache_dir)
+    organ = None if organ is None else organ_named(organ)
+    path = _file(cache_dir)
     if (whole := cached_body(cache_dir)) is None:
         whole = _built(cache_dir)
         with suppress(OSError):
@@ -94,10 +95,12 @@ def _built(cache_dir: str | PathLike[str] | None) -> Reference:
     terms = recipe()
     states = terms[terms["rows"].map(len) > 0].reset_index(drop=True)
     sources = states["rows"].explode()
-    rows, names = source_rows(pd.MultiIndex.from_tuples(sources), cache_dir), terms.drop_duplicates("name")
+    rows = source_rows(pd.MultiIndex.from_tuples(sources), cache_dir)
+    names = terms.drop_duplicates("name")
     logs = pooled(log_expression(rows.to_numpy()), sources.index.to_numpy(), rows.index.codes[0])
 
-    types, studies = states.drop_duplicates("name").set_index("name"), _studies()
+    types = states.drop_duplicates("name").set_index("name")
+    studies = _studies()
     parents = dict(zip(terms["name"], terms["parent"], strict=True))
     levels = pd.DataFrame([_lineage(name, parents) for name in types.index], types.index.to_numpy(), _LEVELS)
     credits = pd.Series(studies[rows.index.get_level_values(0)].to_numpy(), states["name"][sources.index])

@@ -9,7 +9,10 @@ from scipy import sparse
 from .._inputs import multimodal
 from .._numerics import spans
 
-_GENE_SPACING, _GENE_LENGTH, _PEAK_LENGTH, _CHROMOSOMES = 100_000, 20_000, 500, 5
+_GENE_SPACING = 100_000
+_GENE_LENGTH = 20_000
+_PEAK_LENGTH = 500
+_CHROMOSOMES = 5
 
 
 def simulated_multiome(
@@ -48,11 +51,10 @@ def simulated_multiome(
     def programs(features: int) -> np.ndarray:
         return rng.normal(size=(states.shape[1], features)) * (rng.random((states.shape[1], features)) < 0.2)
 
-    nearest, slot = np.arange(n_peaks) % n_genes, np.arange(n_peaks) // n_genes
-    gene_chrom, gene_start = (
-        np.arange(n_genes) % _CHROMOSOMES + 1,
-        (np.arange(n_genes) // _CHROMOSOMES + 1) * _GENE_SPACING,
-    )
+    nearest = np.arange(n_peaks) % n_genes
+    slot = np.arange(n_peaks) // n_genes
+    gene_chrom = np.arange(n_genes) % _CHROMOSOMES + 1
+    gene_start = (np.arange(n_genes) // _CHROMOSOMES + 1) * _GENE_SPACING
     peak_offset = slot * ((_GENE_SPACING // 2) // (slot.max() + 1))
     gene_programs = programs(n_genes)
     peak_programs = 0.7 * gene_programs[:, nearest] * (peak_offset < _GENE_LENGTH) + 0.7 * programs(n_peaks)
@@ -83,7 +85,8 @@ def _intervals(chroms: np.ndarray, starts: np.ndarray, length: int) -> np.ndarra
 
 
 def _counts(states: np.ndarray, programs: np.ndarray, mean: float, rng: np.random.Generator) -> sparse.csr_matrix:
-    baseline, blocks = rng.normal(0, 0.8, programs.shape[1]), []
+    baseline = rng.normal(0, 0.8, programs.shape[1])
+    blocks = []
     for span in spans(len(states), 500):
         rates = np.exp(baseline + states[span] @ programs)
         rates *= mean * rng.lognormal(0, 0.5, (len(rates), 1)) / rates.mean(axis=1, keepdims=True)

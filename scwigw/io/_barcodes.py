@@ -50,7 +50,8 @@ def label_texts(cells: pd.Series) -> pd.Series:
 
 def read_labels(path: str | PathLike[str], barcodes: pd.Index, label_key: str | None = None) -> pd.Series:
     """The label of each barcode, from a table with or without a header."""
-    cells, name = read_cells(path), Path(path).name
+    cells = read_cells(path)
+    name = Path(path).name
     found = [rows_of(cells[column], barcodes) for column in cells.columns[:10]]
     place = int(np.argmax([np.count_nonzero(rows >= 0) for rows in found]))
     rows = pd.Series(found[place], index=cells.index)

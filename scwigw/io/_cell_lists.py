@@ -16,7 +16,8 @@ from ._metrics import CELL_FLAGS
 # The best first.
 _BARCODE_TITLES = (r"(cell[_.]?)?barcodes?", r"cell[_.]?(id|name|index)?s?|cb|x")
 _FLAG_TITLES = rf"{CELL_FLAGS}|is[_.]?cell|cell|keep|(qc[_.]?)?pass(ed)?([_.]?qc)?"
-_YES, _NO = ("1", "1.0", "1,0", "true", "t", "yes"), ("0", "0.0", "0,0", "false", "f", "no", "na", "")
+_YES = ("1", "1.0", "1,0", "true", "t", "yes")
+_NO = ("0", "0.0", "0,0", "false", "f", "no", "na", "")
 # A header lies among the first so many rows, and the last so many show what the entries look like.
 _ROWS = 20
 

@@ -7,7 +7,8 @@ from isal import isal_zlib
 from .._files import DAMAGE
 from .._numerics import compiled, in_parallel, spans
 
-_FEWEST_VALUES, _CHUNKS_A_TASK = 1_000_000, 16
+_FEWEST_VALUES = 1_000_000
+_CHUNKS_A_TASK = 16
 
 
 def read_vector(dataset: h5py.Dataset, dtype: type) -> np.ndarray:
@@ -18,7 +19,8 @@ def read_vector(dataset: h5py.Dataset, dtype: type) -> np.ndarray:
     if not (usual and stored.isnative and stored.itemsize in (4, 8)) or len(dataset) < _FEWEST_VALUES:
         return dataset[:].astype(dtype, copy=False)
     values: np.ndarray = np.empty(len(dataset), dtype)
-    size, is_shuffled = dataset.chunks[0], len(codes) == 2
+    size = dataset.chunks[0]
+    is_shuffled = len(codes) == 2
 
     def inflate(chunks: list[slice]) -> None:
         words = np.empty(size, f"u{stored.itemsize}")
@@ -47,7 +49,8 @@ def _unshuffle(planes: np.ndarray, words: np.ndarray, stored: np.ndarray, values
     """Row k of the `planes` has byte k of the `words`, which share their memory with the `stored` numbers."""
     words[:] = 0
     for byte in range(len(planes)):
-        plane, shift = planes[byte], np.uint64(8 * byte)
+        plane = planes[byte]
+        shift = np.uint64(8 * byte)
         for place in range(len(words)):
             words[place] |= np.uint64(plane[place]) << shift
     for place in range(len(values)):

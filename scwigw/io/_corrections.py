@@ -12,7 +12,8 @@ from .._messages import listed
 from ._barcodes import LABEL_COLUMNS, by_cell, label_texts, rows_of
 
 _NEW_LABEL = ("new_label", "wigw_label", *LABEL_COLUMNS, "name")
-_CELL, _BARCODE = ("cell",), ("barcode", "barcodes")
+_CELL = ("cell",)
+_BARCODE = ("barcode", "barcodes")
 _HEADER_ROWS = 20
 
 
@@ -20,14 +21,16 @@ def read_corrections(
     path: str | PathLike[str], obs: pd.DataFrame, samples: pd.Series | None, groupby: str | None
 ) -> tuple[pd.Series, str | None]:
     """The labels, and the column of `obs` whose groups they are by; None if they are by cell."""
-    cells, name = read_cells(path), Path(path).name
+    cells = read_cells(path)
+    name = Path(path).name
     headers = [line for line, row in cells.head(_HEADER_ROWS).iterrows() if set(map(plain, row)) & set(_NEW_LABEL)]
     if not headers and cells.shape[1] != 2:
         raise ValueError(f"{name} has no column 'label'; its first row is {listed(cells.iloc[0], 12)}. Name it so.")
     table = with_header(cells, headers[0]) if headers else cells.set_axis(["", "label"], axis=1)
     wanted = column_named(table, _NEW_LABEL)
     assert wanted is not None
-    labels, others = label_texts(wanted), table.loc[:, table.columns != wanted.name]
+    labels = label_texts(wanted)
+    others = table.loc[:, table.columns != wanted.name]
     _check_spelling(labels, obs["wigw_label"], name)
     if others.empty or labels.isna().all():
         raise ValueError(f"{name} has no rows of groups or barcodes with their labels; add some.")

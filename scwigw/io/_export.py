@@ -23,7 +23,8 @@ from ._barcodes import write_labels
 from ._group_files import write_groups
 from ._pseudobulk import COUNT_FILES, count_groups, write_counts
 
-_LIST, _PICTURE = "files.csv", "tracks.png"
+_LIST = "files.csv"
+_PICTURE = "tracks.png"
 _PLACES = {"fragments": "fragments/{}.tsv.gz", "track": "tracks/{}.bw", "peaks": "peaks/{}.bed"}
 _OURS = re.compile("|".join(re.escape(place).replace(r"\{\}", r"[\w+-]+") for place in _PLACES.values()))
 
@@ -67,10 +68,14 @@ def export(
     -------
     The table of `files.csv`: each `label`, its `cells`, and the paths of its `fragments`, `track` and `peaks`.
     """
-    folder, stored = as_path(folder, "folder"), StoredResult.shown(data, key)
+    folder = as_path(folder, "folder")
+    stored = StoredResult.shown(data, key)
     _check_folder(folder, force)
-    groups, samples = group_cells(stored, groupby, min_confidence, fragments), _samples(stored, sample_key)
-    files, loci, earlier = _file_table(groups), _marker_loci(groups), _earlier_files(folder)
+    groups = group_cells(stored, groupby, min_confidence, fragments)
+    samples = _samples(stored, sample_key)
+    files = _file_table(groups)
+    loci = _marker_loci(groups)
+    earlier = _earlier_files(folder)
     with drafts(folder, force=force) as hidden, groups.opened(reads=True, folder=hidden) as opened:
         peaks = write_groups(hidden, files, groups, opened)
         files["track"] = files["track"].where([(hidden / path).is_file() for path in files["track"]], "")

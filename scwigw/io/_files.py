@@ -134,7 +134,8 @@ def _mudata(store: Any, matrix: Callable[[Any], Any]) -> MuData:
     parts: dict[str, Any] = {name: read_elem(store[name]) if name in store else {} for name in _SMALL_PARTS}
     mdata.uns.update(parts["uns"])
     for axis in ("obs", "var"):
-        table, names = read_table(store[axis]), getattr(mdata, f"{axis}_names")
+        table = read_table(store[axis])
+        names = getattr(mdata, f"{axis}_names")
         if table.index.equals(names):
             rows = np.arange(len(names))
         elif not table.index.is_unique or ((rows := table.index.get_indexer(names)) < 0).any():

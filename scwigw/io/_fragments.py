@@ -90,7 +90,8 @@ def opened_fragments(
             _settle_cells(samples[name], given=listing is not None)
         doubt = None
         if samples and peaks is None:
-            peaks, doubt = _found_peaks(list(samples.values())), _doubt_if_small(list(samples.values()))
+            peaks = _found_peaks(list(samples.values()))
+            doubt = _doubt_if_small(list(samples.values()))
         yield {name: partial(_counted, sample, peaks, doubt) for name, sample in samples.items()}
 
 
@@ -139,7 +140,8 @@ def _settle_cells(sample: Sample, *, given: bool) -> None:
     if (listing := _beside(sample.path).cell_list()) is not None:
         is_listed = sample.names.isin(listing)
         if (is_cell & is_listed).sum() >= _LEAST_SHARED * max(is_cell.sum(), is_listed.sum()):
-            is_cell, origin = is_listed, "by the list beside it"
+            is_cell = is_listed
+            origin = "by the list beside it"
         else:
             origin += "; the list beside it has other barcodes"
     rows = np.flatnonzero(is_cell)

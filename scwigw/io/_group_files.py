@@ -30,14 +30,19 @@ from .._numerics import in_parallel
 
 def write_groups(folder: Path, files: pd.DataFrame, groups: Groups, samples: Sequence[Sample]) -> pd.DataFrame:
     """Writes the `files` that are named, and gives the peaks of all groups. Without fragments there is no track."""
-    rows, for_peaks, for_tracks = np.concatenate(groups.rows), *(Genome.of(samples, n) for n in (PEAK_BIN, TRACK_BIN))
+    rows = np.concatenate(groups.rows)
+    for_peaks = Genome.of(samples, PEAK_BIN)
+    for_tracks = Genome.of(samples, TRACK_BIN)
     barcodes = pa.array([re.sub(r"\s", "_", name) for name in groups.stored.query.obs_names[rows]], pa.string())
-    chromosomes, peaks = pa.array(for_peaks.names, pa.string()), []
+    chromosomes = pa.array(for_peaks.names, pa.string())
+    peaks = []
     for path in files[["fragments", "track", "peaks"]].iloc[0]:
         (folder / path).parent.mkdir(exist_ok=True)
 
     def write_fragments_and_peaks(group: Any) -> tuple[Any, pd.DataFrame, list[Runs], int]:
-        cuts, runs, total = CutCounts(for_peaks), [], 0
+        cuts = CutCounts(for_peaks)
+        runs = []
+        total = 0
         with (folder / group.fragments).open("wb") as file:
             for piece in fragments.of_group(group.Index):
                 file.writelines(as_bgzf(piece, chromosomes, barcodes))

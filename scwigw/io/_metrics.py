@@ -69,7 +69,8 @@ def _joined(table: pd.DataFrame, barcodes: pd.Index, name: str) -> pd.DataFrame:
     rows = rows_of(table.pop("barcode"), barcodes)
     if (rows < 0).all():
         raise ValueError(f"No barcode in {name} is in the matrix; use the file of this sample, or remove it.")
-    table, numbers = table[rows >= 0], {}
+    table = table[rows >= 0]
+    numbers = {}
     for column, values in table.items():
         try:
             is_count = pd.api.types.is_integer_dtype(values) and values.min() >= 0

@@ -25,7 +25,8 @@ def as_peaks(peaks: Any) -> pd.DataFrame:
     if isinstance(peaks, pd.DataFrame):
         if all(isinstance(column, int) for column in peaks.columns) and peaks.shape[1] >= 3:
             peaks = peaks.iloc[:, :3].set_axis(["chrom", "start", "end"], axis=1)
-        table, names = feature_intervals(peaks), peaks.index
+        table = feature_intervals(peaks)
+        names = peaks.index
         if located(parse_intervals(names)) < 1:
             spelled = peaks.filter(regex="(?i)^(chr(om(osome)?)?|seqnames?)$")
             chrom = spelled.iloc[:, 0].to_numpy(str) if spelled.shape[1] else "chr" + table["chrom"]

@@ -22,7 +22,8 @@ COUNT_FILES = ("counts.h5ad", "counts.csv", "counts_columns.csv")
 
 def count_groups(groups: Groups, samples: pd.Categorical, files: Sequence[Sample], peaks: pd.DataFrame) -> AnnData:
     """The `peaks` that overlap are merged. A sample without cells of a group gets no row of false zeros."""
-    kept, rows = groups.labels.codes >= 0, np.full(len(samples), -1)
+    kept = groups.labels.codes >= 0
+    rows = np.full(len(samples), -1)
     pairs = np.column_stack([samples.codes, groups.labels.codes])[kept]
     pairs, inverse, sizes = np.unique(pairs, axis=0, return_inverse=True, return_counts=True)
     rows[kept] = inverse.ravel()
@@ -34,7 +35,8 @@ def count_groups(groups: Groups, samples: pd.Categorical, files: Sequence[Sample
     if len(peaks):
         merging = {"chrom": "first", "spelled": "first", "start": "min", "end": "max"}
         peaks = peaks.groupby(overlap_groups(peaks)).agg(merging)
-    counts, totals = np.zeros((len(pairs), len(peaks)), np.int32), np.zeros(len(pairs) + 1, np.int64)
+    counts = np.zeros((len(pairs), len(peaks)), np.int32)
+    totals = np.zeros(len(pairs) + 1, np.int64)
     for file, cells in zip(files, groups.rows, strict=True):
         sum_in_peaks(file, peaks, rows[cells], counts)
         np.add.at(totals, rows[cells], file.totals)

@@ -87,7 +87,8 @@ class SideFiles:
         suffixes = pd.Series(barcodes, dtype=object).str.extract(r"^[ACGT]+-(\d{1,4})$", expand=False)
         if suffixes.isna().any() or suffixes.nunique() < 2:
             return None
-        samples, names = pd.Categorical(suffixes.astype(int)), self._sample_names()
+        samples = pd.Categorical(suffixes.astype(int))
+        names = self._sample_names()
         fit = names is not None and names.is_unique and samples.categories.isin(range(1, len(names) + 1)).all()
         return samples.rename_categories(lambda number: names.iloc[number - 1] if fit else str(number))
 

@@ -72,7 +72,8 @@ def read_cell_ranger(path: Path) -> MuData:
     metrics = side_files.metrics(adata.obs_names)
     if (found[1] == "raw") if found else np.mean(adata.X.getnnz(axis=1) < 5) > 0.5:
         cells = side_files.called_cells(adata.obs_names, metrics, matrix.name)
-        adata, metrics = adata[cells].copy(), metrics[cells]
+        adata = adata[cells].copy()
+        metrics = metrics[cells]
     modalities = {
         name: adata if mask.all() else adata[:, mask].copy() for name, mask in modality_masks(adata.var).items()
     }
@@ -131,7 +132,8 @@ def _read_mtx(path: Path) -> AnnData:
         lines = (line.replace('"', "") for line in read_lines(found) if line and line[0] != "#")
         return pd.DataFrame([line.split("," if ".csv" in found.suffixes else "\t") for line in lines], dtype=object)
 
-    features, barcodes = table("features", "genes", "peaks").fillna(""), table("barcodes", "cells")
+    features = table("features", "genes", "peaks").fillna("")
+    barcodes = table("barcodes", "cells")
     try:
         with unpacked(path) as file:  # on Windows, SciPy cannot open a path that is not ASCII
             entries = mmread(file, spmatrix=False)

@@ -13,7 +13,9 @@ from .._store import UNKNOWN, StoredResult
 
 Drawn = TypeVar("Drawn")
 _LEGEND_ROWS = 24
-BLUE, ORANGE, GREY = "#2a6fb0", "#e08a2e", "#b0b0b0"
+BLUE = "#2a6fb0"
+ORANGE = "#e08a2e"
+GREY = "#b0b0b0"
 
 
 def canvas(ax: Axes | None, width: float = 5.5, height: float = 4) -> Axes:
@@ -101,7 +103,8 @@ def stacked_height(n_bars: int, n_labels: int) -> float:
 
 def draw_legend(axes: Axes, entries: list[tuple[str, str, Any]]) -> None:
     handles = [Line2D([], [], linestyle="", marker=marker, color=tone) for _, marker, tone in entries]
-    names, columns = literal(entry[0] for entry in entries), -(-len(entries) // _LEGEND_ROWS)
+    names = literal(entry[0] for entry in entries)
+    columns = -(-len(entries) // _LEGEND_ROWS)
     axes.legend(
         handles,
         names,

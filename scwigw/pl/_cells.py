@@ -44,7 +44,8 @@ def confidence(
         Whether to show the plot; by default it is shown unless `ax` is given. If not, its axes are returned.
     """
     stored = StoredResult.shown(data, key)
-    groups, colors = dict(list(stored.confidence.groupby(stored.labels, observed=True))), label_palette(stored)
+    groups = dict(list(stored.confidence.groupby(stored.labels, observed=True)))
+    colors = label_palette(stored)
     axes = canvas(ax, 5 + text_width(groups), list_height(len(groups)))
     boxes = [
         dict(zip(("whislo", "q1", "med", "q3", "whishi"), np.percentile(values, [5, 25, 50, 75, 95]), strict=True))
@@ -92,7 +93,8 @@ def proportions(
     if groupby is not None:
         return finish(_stacked(stored, groupby, ax), ax, show)
     query = stored.labels.value_counts(normalize=True, sort=False)
-    axes, places = canvas(ax, 5 + text_width(query.index), list_height(len(query))), np.arange(len(query))
+    axes = canvas(ax, 5 + text_width(query.index), list_height(len(query)))
+    places = np.arange(len(query))
     origin = _ORIGINS.get(stored.record["proportions_origin"], "set by the user")
     colors = [ORANGE if name == UNKNOWN else BLUE for name in query.index]
     if (proportions := stored.reference_proportions) is None:
@@ -109,7 +111,8 @@ def proportions(
 
 
 def _stacked(stored: StoredResult, groupby: str, ax: Axes | None) -> Axes:
-    groups, colors = as_labels(stored.column(groupby)), label_palette(stored)
+    groups = as_labels(stored.column(groupby))
+    colors = label_palette(stored)
     table = pd.crosstab(groups, stored.labels.array, normalize="index")
     height = stacked_height(*table.shape)
     axes = canvas(ax, 5 + text_width(table.index) + legend_width(table.columns), height)

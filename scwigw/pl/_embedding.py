@@ -46,7 +46,8 @@ def embedding(
         Whether to show the plot; by default it is shown unless `ax` is given. If not, its axes are returned.
     """
     check_choice("layout", layout, ("tsne", "axes"))
-    stored, single = StoredResult.shown(data, key), color is None or isinstance(color, str)
+    stored = StoredResult.shown(data, key)
+    single = color is None or isinstance(color, str)
     colorings = [_coloring(stored, each) for each in ([color] if isinstance(color, str) or color is None else color)]
     sides = stored.embedding(stored.query), stored.reference_cells()[0]
     rows = [bounded_sample(len(side), max_cells, 0) for side in sides]
@@ -55,7 +56,8 @@ def embedding(
     query, reference = np.split(points, [len(rows[0])])
 
     drawn = panels(ax, len(colorings), (sum(5 + legend_width(each.colors) for each in colorings), 4.8))
-    size, name = float(np.clip(15_000 / len(points), 6, 30)), "t-SNE" if layout == "tsne" else "joint axis"
+    size = float(np.clip(15_000 / len(points), 6, 30))
+    name = "t-SNE" if layout == "tsne" else "joint axis"
     for axes, (title, of_query, of_reference, colors) in zip(drawn, colorings, strict=True):
         if len(reference):
             tint = GREY if of_reference is None else [colors.get(each, GREY) for each in of_reference[rows[1]]]
@@ -87,7 +89,8 @@ class _Coloring(NamedTuple):
 
 
 def _coloring(stored: StoredResult, color: str | None) -> _Coloring:
-    record, (points, cell_types) = stored.record, stored.reference_cells()
+    record = stored.record
+    (points, cell_types) = stored.reference_cells()
     if color == "modality" or (color is None and "classes" not in record):
         colors = {record["target"]: BLUE} | ({record["source"]: ORANGE} if len(points) else {})
         return _Coloring(
@@ -98,7 +101,8 @@ def _coloring(stored: StoredResult, color: str | None) -> _Coloring:
     column = stored.column(color)
     if pd.api.types.is_numeric_dtype(column):
         return _Coloring(color.removeprefix(f"{stored.key}_"), column.to_numpy(float, na_value=np.nan), None, {})
-    labels, of_reference = as_labels(column), None
+    labels = as_labels(column)
+    of_reference = None
     for level, parents in stored.levels.items():
         if color == derived_name(stored.key, level) and len(points):
             of_reference = parents.reindex(cell_types).to_numpy()

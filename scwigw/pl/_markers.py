@@ -37,15 +37,18 @@ def markers(
     stored = StoredResult.of(data, key)
     if (tables := stored.record.get("markers")) is None:
         raise ValueError("This result has no markers; run scwigw.tl.align with labels and `genes`.")
-    names, genes = stored.names("classes"), list(tables["genes"])
+    names = stored.names("classes")
+    genes = list(tables["genes"])
     both = panels(ax, 2, _size(stored))
-    every, shown = np.arange(len(names)), np.flatnonzero(enough_cells(np.asarray(tables["n_cells"])))
+    every = np.arange(len(names))
+    shown = np.flatnonzero(enough_cells(np.asarray(tables["n_cells"])))
     columns, rows = np.indices((len(names), len(genes))).reshape(2, -1)
     borders = np.flatnonzero(np.asarray(tables["cell_types"][1:]) != np.asarray(tables["cell_types"][:-1]))
     sides = next(iter(dots(tables, every).items())), list(dots(tables, shown).items())[1]
     for axes, (title, (fractions, means, colors)), types in zip(both, sides, (every, shown), strict=True):
         sizes, tones = np.zeros((2, len(names), len(genes)))
-        sizes[types], tones[types] = _LARGEST_DOT * fractions, means
+        sizes[types] = _LARGEST_DOT * fractions
+        tones[types] = means
         sizes[:, ~np.isin(tables["cell_types"], names[types])] = 0  # or another label would be their darkest
         style: dict[str, Any] = {"cmap": colors, "vmin": 0, "vmax": 1, "edgecolors": GREY, "linewidths": 0.4}
         axes.scatter(columns, rows, sizes.ravel(), tones.ravel(), **style)

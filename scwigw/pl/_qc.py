@@ -34,14 +34,17 @@ def qc(data: AnnData | MuData, *, ax: Sequence[Axes] | None = None, show: bool |
     if "rules" not in data.uns.get("qc", {}):
         raise ValueError("There are no quality metrics in .uns['qc']; run scwigw.pp.qc first.")
     drawn = panels(ax, len(_TITLES), (13, 2.8))
-    rules, cells = data.uns["qc"]["rules"], data.uns["qc"]["cells"]
+    rules = data.uns["qc"]["rules"]
+    cells = data.uns["qc"]["cells"]
     for axes, (metric, title) in zip(drawn, _TITLES.items(), strict=True):
         axes.set(xlabel=title, yticks=[])
-        judged, own = cells[cells[metric].notna()], rules[rules["metric"] == metric]
+        judged = cells[cells[metric].notna()]
+        own = rules[rules["metric"] == metric]
         if judged.empty:
             axes.set(xticks=[], title="could not be judged")
             continue
-        values, bins = judged[metric], np.linspace(0, 1, 41)
+        values = judged[metric]
+        bins = np.linspace(0, 1, 41)
         if metric not in ("mito", "frip"):
             values = values.clip(lower=1)
             bins = np.geomspace(0.9 * values.min(), 1.1 * values.max(), 41)

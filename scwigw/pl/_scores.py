@@ -36,7 +36,8 @@ def confusion(
         Whether to show the plot; by default it is shown unless `ax` is given. If not, its axes are returned.
     """
     stored = StoredResult.of(data, key)
-    labels, record = stored.labels, stored.record
+    labels = stored.labels
+    record = stored.record
     if (truth := stored.truth(truth_key)) is None:
         truth = stored.column(record["label_key"])
     known, given = scored_labels(truth, labels, record)
@@ -123,14 +124,16 @@ def retrieval(
         Whether to show the plot; by default it is shown unless `ax` is given. If not, its axes are returned.
     """
     stored = StoredResult.of(data, key)
-    record, reference = stored.record, stored.reference
+    record = stored.record
+    reference = stored.reference
     if (
         record["mode"] != "cell"
         or reference is None
         or not len(cells := scored_pairs(reference.obs_names, stored.query.obs_names, record))
     ):
         raise ValueError('Retrieval needs mode="cell", and cells in both modalities that were not used as evidence.')
-    ranks, n = np.sort(partner_ranks(stored.plan, cells, record)), len(record["source_names"])
+    ranks = np.sort(partner_ranks(stored.plan, cells, record))
+    n = len(record["source_names"])
     ks = np.unique(np.geomspace(1, n, 200).round())
     axes = canvas(ax)
     axes.semilogx(ks, np.searchsorted(ranks, ks, side="right") / len(ranks), color=BLUE, label="coupling")

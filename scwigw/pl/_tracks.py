@@ -17,9 +17,11 @@ from .._handover import Coverage, FragmentFiles, choose_loci, group_cells
 from .._store import StoredResult
 from ._canvas import BLUE, GREY, finish, label_palette, literal, palette, panels, text_width
 
-_COLUMNS, _MOST_TRACKS = 6, 30
+_COLUMNS = 6
+_MOST_TRACKS = 30
 # In heights of a track: the room of one line of genes. There are this many lines.
-_GENE_LINE, _GENE_LINES = 0.75, 2
+_GENE_LINE = 0.75
+_GENE_LINES = 2
 # The groups with fewer cells are mostly noise, and do not set the scale.
 _ENOUGH_CELLS = 20
 
@@ -78,11 +80,14 @@ def save_tracks(coverage: Coverage, path: Path) -> None:
 
 def _grid(figure: Figure, coverage: Coverage) -> list[Axes]:
     """With margins of its own, since a layout engine would take longer than the drawing."""
-    count, names = len(coverage.loci.windows), coverage.groups.names
+    count = len(coverage.loci.windows)
+    names = coverage.groups.names
     rows = -(-count // _COLUMNS)
-    columns, band = -(-count // rows), 0.3 * (min(len(names), _MOST_TRACKS) + _GENE_LINE * _GENE_LINES) + 0.3
+    columns = -(-count // rows)
+    band = 0.3 * (min(len(names), _MOST_TRACKS) + _GENE_LINE * _GENE_LINES) + 0.3
     left = 0.9 + text_width(names)
-    width, height = left + max(6.0, 2.3 * columns), rows * (band + 0.8)
+    width = left + max(6.0, 2.3 * columns)
+    height = rows * (band + 0.8)
     figure.set_size_inches(width, height)
     margins = {"left": left / width, "right": 1 - 0.15 / width, "top": 1 - 0.35 / height, "bottom": 0.45 / height}
     grid = figure.add_gridspec(rows, columns, wspace=0.08, hspace=0.8 / band, **margins)
@@ -90,17 +95,21 @@ def _grid(figure: Figure, coverage: Coverage) -> list[Axes]:
 
 
 def _draw(drawn: list[Axes], coverage: Coverage) -> list[Axes]:
-    loci, groups = coverage.loci, coverage.groups
-    sizes, colors = groups.labels.value_counts().to_numpy(), label_palette(groups.stored)
+    loci = coverage.loci
+    groups = coverage.groups
+    sizes = groups.labels.value_counts().to_numpy()
+    colors = label_palette(groups.stored)
     colors = colors if groups.names.isin(list(colors)).all() else palette(groups.names)
     shown = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_TRACKS])
-    scaling, floors = sizes >= min(_ENOUGH_CELLS, sizes.max()), np.arange(len(shown))[::-1]
+    scaling = sizes >= min(_ENOUGH_CELLS, sizes.max())
+    floors = np.arange(len(shown))[::-1]
     names = literal(f"{groups.names[code]} ({sizes[code]:,})" for code in shown)
     for place, (axes, window) in enumerate(zip(drawn, loci.windows.itertuples(), strict=True)):
         values = coverage.values[:, place]
         top = values[scaling].max() or 1
         for floor, code in zip(floors, shown, strict=True):
-            heights, color = floor + 0.92 * np.minimum(values[code] / top, 1), colors[groups.names[code]]
+            heights = floor + 0.92 * np.minimum(values[code] / top, 1)
+            color = colors[groups.names[code]]
             axes.stairs(heights, loci.edges[place], baseline=floor, fill=True, color=color, linewidth=0)
         axes.hlines(floors, window.start, window.end, color="#d5d8dd", linewidth=0.5, zorder=0)
         _draw_genes(axes, window, loci.genes)
@@ -125,13 +134,17 @@ def _draw_genes(axes: Axes, window: Any, genes: pd.DataFrame) -> None:
     letter = 0.06 * width / (axes.get_position().width * axes.figure.bbox.width / axes.figure.dpi)
     lines: list[list[tuple[float, float]]] = [[] for _ in range(_GENE_LINES)]
     for gene in near[near["own"] | are_telling(near["name"].to_numpy(object))].itertuples():
-        start, end, half = max(gene.start, window.start), min(gene.end, window.end), letter * len(gene.name) / 2
+        start = max(gene.start, window.start)
+        end = min(gene.end, window.end)
+        half = letter * len(gene.name) / 2
         middle = np.clip((start + end) / 2, window.start + half, window.end - half)
-        left, right = min(start, middle - half), max(end, middle + half)
+        left = min(start, middle - half)
+        right = max(end, middle + half)
         free = [number for number, taken in enumerate(lines) if all(right < low or high < left for low, high in taken)]
         if free:
             lines[free[0]].append((left, right))
-            height, color = -0.25 - _GENE_LINE * free[0], BLUE if gene.own else GREY
+            height = -0.25 - _GENE_LINE * free[0]
+            color = BLUE if gene.own else GREY
             axes.hlines(height, start, end, color=color, linewidth=2.5)
             if gene.strand:  # a start outside the window is cut off
                 first, arrow = (gene.start, ">") if gene.strand > 0 else (gene.end, "<")

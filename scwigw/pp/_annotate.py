@@ -98,14 +98,16 @@ def annotate(
     check_key("key_added", key := key_added or DEFAULT_LABEL_KEY)
     if not (label_map is None or isinstance(label_map, Mapping) or label_map == "pbmc"):
         raise ValueError(f'`label_map` must be a dict, "pbmc" or None; got {label_map!r}.')
-    counts, celltypist = tidy_features(find_counts(adata, source, layer), is_atac=False)[0], _import_celltypist()
+    counts = tidy_features(find_counts(adata, source, layer), is_atac=False)[0]
+    celltypist = _import_celltypist()
     loaded = _load_model(celltypist, model)
     if isinstance(label_map, str):
         label_map = PBMC_CLASSES if set(PBMC_CLASSES) <= set(loaded.cell_types) else None
     elif label_map is not None and not set(label_map) & set(loaded.cell_types):
         raise ValueError(f"`label_map` has none of the model's types as keys; they are {listed(loaded.cell_types)}.")
 
-    genes, of_model = features_of(counts), pd.DataFrame({"name": loaded.features, "symbol": "", "id": ""})
+    genes = features_of(counts)
+    of_model = pd.DataFrame({"name": loaded.features, "symbol": "", "id": ""})
     if len({species := _species(genes), trained_on := _species(of_model)} - {None}) == 2:
         warnings.warn(
             f"The genes are named as in {species}, but the model was trained on {trained_on} cells, so its labels may "
@@ -146,7 +148,8 @@ def _species(genes: pd.DataFrame) -> str | None:
 
 
 def _import_celltypist() -> ModuleType:
-    handlers, level = logging.root.handlers[:], logging.root.level
+    handlers = logging.root.handlers[:]
+    level = logging.root.level
     try:
         with warnings.catch_warnings():  # importing it would hide every UserWarning, ours too
             import celltypist
@@ -177,7 +180,8 @@ def _load_model(celltypist: ModuleType, model: str | PathLike[str]) -> Any:
 
 def _by_name(celltypist: ModuleType, name: str) -> Path:
     """CellTypist's own loading would fetch all its models into an empty folder, and none into any other."""
-    path, cause = Path(celltypist.models.get_model_path(name)), "the download failed"
+    path = Path(celltypist.models.get_model_path(name))
+    cause = "the download failed"
     if not path.is_file():
         log.info(f"Downloading the CellTypist model {name}.")
         try:

@@ -35,7 +35,8 @@ def gene_activity(
     """
     check_object(query, "query")
     adata = query.mod[require_modality(query, "atac", "query")] if isinstance(query, MuData) else query
-    counts, regions = find_counts(adata, "atac", layer, maybe_log=False), read_genes(genes)
+    counts = find_counts(adata, "atac", layer, maybe_log=False)
+    regions = read_genes(genes)
     peaks = located_peaks(counts, regions)
     if not peaks_fit_genes(counts, feature_kind(counts.var), peaks, regions):
         warnings.warn(

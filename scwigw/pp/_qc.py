@@ -72,9 +72,11 @@ def qc(
         raise ValueError("`max_mito` and `min_frip` are fractions; give them between 0 and 1, not in percent.")
     table = pd.DataFrame(rules, index=["metric", "threshold"]).T.dropna().astype({"metric": object, "threshold": float})
     cells = _cell_metrics(data)
-    values, sign = cells[table["metric"]].to_numpy(), np.where(table.index.str.startswith("min"), 1, -1)
+    values = cells[table["metric"]].to_numpy()
+    sign = np.where(table.index.str.startswith("min"), 1, -1)
     failed = sign * values < sign * table["threshold"].to_numpy()
-    table["failed"], table["only"] = failed.sum(axis=0), failed[failed.sum(axis=1) == 1].sum(axis=0)
+    table["failed"] = failed.sum(axis=0)
+    table["only"] = failed[failed.sum(axis=1) == 1].sum(axis=0)
     table["not_judged"] = np.isnan(values).sum(axis=0)
     passed = ~failed.any(axis=1)
     if subset and not passed.any():
@@ -98,7 +100,8 @@ def _keep_cells(data: AnnData | MuData, passed: np.ndarray) -> None:
     import muon  # it takes seconds, so the command line subsets by itself
 
     # muon would leave .raw with its old number of cells.
-    parts, names = list(data.mod.values()) if isinstance(data, MuData) else [data], data.obs_names[passed]
+    parts = list(data.mod.values()) if isinstance(data, MuData) else [data]
+    names = data.obs_names[passed]
     raws = [None if part.raw is None else part.raw.to_adata()[part.obs_names.isin(names)].copy() for part in parts]
     for part in parts:
         del part.raw
@@ -109,12 +112,14 @@ def _keep_cells(data: AnnData | MuData, passed: np.ndarray) -> None:
 
 def _cell_metrics(data: AnnData | MuData) -> pd.DataFrame:
     if isinstance(data, MuData):
-        rna, atac = find_modality(data, "rna"), find_modality(data, "atac")
+        rna = find_modality(data, "rna")
+        atac = find_modality(data, "atac")
         if rna is None and atac is None:
             raise ValueError(f"Quality control needs a modality named 'rna' or 'atac'; rename one of {list(data.mod)}.")
         expression = None if rna is None else data.mod[rna]
     else:
-        atac, expression = "atac", None if holds_regions(data.var) else data
+        atac = "atac"
+        expression = None if holds_regions(data.var) else data
     check_cells(data, "data", 1)
     cells = pd.DataFrame(np.nan, index=data.obs_names, columns=["genes", "counts", "mito", "fragments", "frip"])
 
@@ -128,7 +133,8 @@ def _cell_metrics(data: AnnData | MuData) -> pd.DataFrame:
         cells.update(pd.DataFrame(measured, index=expression.obs_names))
     if atac is not None:
         fragments, in_peaks = (_first_column(data, atac, names) for names in (FRAGMENTS, IN_PEAKS))
-        cells["fragments"], cells["frip"] = fragments, in_peaks / np.maximum(fragments, 1)
+        cells["fragments"] = fragments
+        cells["frip"] = in_peaks / np.maximum(fragments, 1)
     return cells
 
 

@@ -58,7 +58,8 @@ def split(
     column = require_column(data, modality, label_key)
     for adata in getattr(data, "mod", {}).values():
         column = column[column.index.isin(adata.obs_names)]
-    labels, needed = as_labels(column), n_atlas + n_evaluation
+    labels = as_labels(column)
+    needed = n_atlas + n_evaluation
     groups = {
         name: np.flatnonzero(labels == name) for name in (labels.categories if classes is None else map(str, classes))
     }

@@ -62,7 +62,8 @@ def transfer(
     >>> bool(mdata["atac"].obs["wigw_pseudotime"].between(0, 1).all())
     True
     """
-    stored, name = StoredResult.of(data, key), key_added or derived_name(key, column)
+    stored = StoredResult.of(data, key)
+    name = key_added or derived_name(key, column)
     check_key("key_added", name)
     if name in (f"{key}_label", f"{key}_confidence", f"{key}_novelty") and key_added is None:
         raise ValueError(f"This would replace .obs[{name!r}] of the alignment; pass another name as `key_added`.")
@@ -156,7 +157,8 @@ def impute(
     else:
         reference_data, rows = stored.coupled_reference(reference)
         counts = tidy_features(find_counts(reference_data, stored.record["source"], layer), is_atac=False)[0]
-        var, columns = counts.var, _find_genes(counts.var, genes, max(len(rows), stored.query.n_obs))
+        var = counts.var
+        columns = _find_genes(counts.var, genes, max(len(rows), stored.query.n_obs))
         expression = sparse.vstack(counts.map(partial(_expression, columns), "Reading expression"), format="csr")[rows]
         if stored.record["mode"] == "prototype":
             log.info('A prototype coupling imputes cell type means; align with mode="cell" to see inside cell types.')
@@ -201,10 +203,13 @@ def _within_label(stored: StoredResult, members: np.ndarray) -> np.ndarray:
     """Each query cell's share of mass in each category, among the reference cells of its most probable cell type."""
     if not stored.couples_types:
         return np.nan_to_num(_push(stored, members))
-    columns, best = stored.places("target"), stored.best_types
-    plan, masses = stored.plan, np.zeros((len(columns), members.shape[1]))
+    columns = stored.places("target")
+    best = stored.best_types
+    plan = stored.plan
+    masses = np.zeros((len(columns), members.shape[1]))
     for code in np.unique(best[columns >= 0]):
-        cells, inside = (best == code) & (columns >= 0), np.asarray(stored.record["source_classes"]) == code
+        cells = (best == code) & (columns >= 0)
+        inside = np.asarray(stored.record["source_classes"]) == code
         pushed = plan._restricted(columns[cells]).push(np.column_stack([members * inside[:, None], inside]))
         masses[cells] = pushed[:, :-1] / np.maximum(pushed[:, -1:], 1e-300)
     return masses

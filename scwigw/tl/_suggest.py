@@ -33,7 +33,8 @@ def suggest(data: AnnData | MuData, *, genes: GeneSource = None, key: str = "wig
     stored = StoredResult.of(data, key)
     if stored.novelty.isna().all():
         raise ValueError("This result does not say which cells are novel; run scwigw.tl.align again, with labels.")
-    novel, names = (stored.novelty > NOVEL).to_numpy(), np.full(stored.query.n_obs, None)
+    novel = (stored.novelty > NOVEL).to_numpy()
+    names = np.full(stored.query.n_obs, None)
     sets = _sets(stored, novel)
     if (named := novel & (sets >= 0)).any():
         genes = stored.record.get("genome", {}).get("build") if genes is None else genes

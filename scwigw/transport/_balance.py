@@ -20,9 +20,12 @@ class Scaler:
     """Sinkhorn scaling of the rows a[i] * softmax_j(v[j] + <w[i], y[j]>) towards the column sums b."""
 
     def __init__(self, y: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
-        n, p = len(a), len(b)
+        n = len(a)
+        p = len(b)
         # With the squared length as one more coordinate, the rows' variances come with their means.
-        self._a, self._b, self._y = a, b, np.ascontiguousarray(np.column_stack([y, (y**2).sum(axis=1)]), np.float32)
+        self._a = a
+        self._b = b
+        self._y = np.ascontiguousarray(np.column_stack([y, (y**2).sum(axis=1)]), np.float32)
         self._w = np.zeros((n, self._y.shape[1]), np.float32)
         self._tasks = spans(n, -(-n // min(max(n * p // _TASK_ENTRIES, 1), _MOST_TASKS)))
         self._kept = np.empty((n, p), np.float32) if n * p <= _KEPT_ENTRIES else None
@@ -30,7 +33,9 @@ class Scaler:
     def __call__(self, w: np.ndarray, v: np.ndarray, scalings: int) -> tuple[np.ndarray, ...]:
         """Return the change to `v`; then the rows' means and variances and the column sums, before the last scaling."""
         self._w[:, :-1] = w
-        v, scale, moments = v.astype(np.float32), np.ones(len(v), np.float32), np.empty(self._w.shape)
+        scale = np.ones(len(v), np.float32)
+        v = v.astype(np.float32)
+        moments = np.empty(self._w.shape)
         for scaling in range(scalings):
             columns = self._sweep(v, scale, scaling == 0, moments if scaling == scalings - 1 else moments[:0])
             rescale(scale, self._b, columns)
@@ -66,12 +71,15 @@ def feasible_plan(w: np.ndarray, v: np.ndarray, y: np.ndarray, a: np.ndarray, b:
         factor = b[span] / np.maximum(sums, b[span])
         return factor, factor * sums, factor @ block
 
-    factors, columns, rows = [], [], np.zeros(len(a))
+    factors = []
+    columns = []
+    rows = np.zeros(len(a))
     for factor, column, row in plan._stream(shrink):
         factors.append(factor)
         columns.append(column)
         rows += row
-    r, c = np.maximum(a - rows, 0), np.maximum(b - np.concatenate(columns), 0)
+    r = np.maximum(a - rows, 0)
+    c = np.maximum(b - np.concatenate(columns), 0)
     return replace(plan, v=v + np.log(np.concatenate(factors)), r=r, c=c / max(c.sum(), 1e-300))
 
 
@@ -79,6 +87,7 @@ def _shifted_exponentials(left: np.ndarray, right: np.ndarray, offsets: np.ndarr
     """exp(offsets[j] + <left[i], right[j]> - top[i]), and the largest exponents `top`."""
     block = left @ right.T
     block += offsets
-    top, zeros = block.max(axis=1), np.zeros(len(right))
+    top = block.max(axis=1)
+    zeros = np.zeros(len(right))
     exp_in_place(block, -top, zeros, top, zeros)
     return block, top

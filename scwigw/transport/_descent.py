@@ -67,12 +67,17 @@ class _Momentum:
 
     def __init__(self, a: np.ndarray, w: np.ndarray, v: np.ndarray) -> None:
         self._a = a
-        self._w_speed, self._v_speed, self._gradient = np.zeros_like(w), np.zeros_like(v), np.zeros_like(w)
-        self._boldness, self._step, self._run = 1.0, np.inf, 0.0
+        self._w_speed = np.zeros_like(w)
+        self._v_speed = np.zeros_like(v)
+        self._gradient = np.zeros_like(w)
+        self._boldness = 1.0
+        self._step = np.inf
+        self._run = 0.0
 
     def brake(self) -> None:
         """The objective is climbing: a saturated plan answers late, and the momentum has carried it too far."""
-        self._w_speed, self._v_speed = 0.7 * self._w_speed, 0.7 * self._v_speed
+        self._w_speed = 0.7 * self._w_speed
+        self._v_speed = 0.7 * self._v_speed
 
     def moves(
         self,
@@ -86,7 +91,8 @@ class _Momentum:
         """The changes to w and v, given the rows' mean covariance, each row's variance and the last scaling."""
         weighted = self._a[:, None] * gradient
         if np.vdot(weighted, self._gradient) < 0:  # the gradient turned round: the step is too long
-            self._boldness, self._run = 0.5 * self._boldness, 0.9 * self._run
+            self._boldness = 0.5 * self._boldness
+            self._run = 0.9 * self._run
         elif residual > _FAR_OFF:
             self._boldness *= 0.95
         else:
@@ -106,7 +112,9 @@ class _Momentum:
         w_speed = self._w_speed + force / inertia[:, None]
         growth = np.vdot(w_speed, self._w_speed) / max(np.vdot(self._w_speed, self._w_speed), _TINY)
         self._v_speed = min(max(growth, 0.0), 1.5) * (self._v_speed + correction)
-        self._w_speed, self._gradient, self._run = w_speed, gradient, self._run + 1
+        self._w_speed = w_speed
+        self._gradient = gradient
+        self._run = self._run + 1
         return self._w_speed, self._v_speed
 
 
@@ -114,7 +122,9 @@ def _settled(merits: list[float], allowed: float, resolution: float) -> bool:
     window = max(_WINDOW, len(merits) // 4)
     if len(merits) < 2 * _WINDOW:
         return False
-    before, midway, best = min(merits[:-window]), min(merits[: -window // 2]), min(merits)
+    before = min(merits[:-window])
+    midway = min(merits[: -window // 2])
+    best = min(merits)
     usual = sorted(merits[-_WINDOW:])[_WINDOW // 2]
     leaving_a_saddle = midway - best > before - midway + resolution
     # Iterates that still swing above the best may yet find better, unless they have long failed to.
@@ -126,19 +136,26 @@ def descend(
     problem: Problem, model: Callable[[np.ndarray, int], Model], settings: FastSettings, *, warm_up: int = 0
 ) -> Descent:
     """Minimise `model(barycenters, iteration).value` from the product plan; the first `warm_up` steps only aim."""
-    x, a, b = problem.x, problem.a, problem.b
+    x = problem.x
+    a = problem.a
+    b = problem.b
     centre = b @ problem.y
     radius = float(np.sqrt(b @ ((problem.y - centre) ** 2).sum(axis=1))) or 1.0
     y = (problem.y - centre) / radius  # float32 is at its best around 1
-    scaler, ridge = Scaler(y, a, b), problem.ridge * np.eye(y.shape[1])
+    scaler = Scaler(y, a, b)
+    ridge = problem.ridge * np.eye(y.shape[1])
     scale = float((problem.source_moment**2).sum()) + _TINY
 
-    w, v = np.zeros((len(x), y.shape[1])), np.log(b)
-    momentum, scalings = _Momentum(a, w, v), _SCALINGS[0]
-    lowest, best = np.inf, (w, v)
+    w = np.zeros((len(x), y.shape[1]))
+    v = np.log(b)
+    momentum = _Momentum(a, w, v)
+    scalings = _SCALINGS[0]
+    lowest = np.inf
+    best = (w, v)
     merits: list[float] = []
     records = []
-    converged, message = False, f"reached max_iter={settings.max_iter} before the objective settled"
+    converged = False
+    message = f"reached max_iter={settings.max_iter} before the objective settled"
     for iteration in progress(iter(range(settings.max_iter)), "Solving"):
         correction, means, variances, columns = scaler(w, v, scalings)
         v = v + correction
@@ -155,11 +172,13 @@ def descend(
             message = "stopped at the best plan so far, since a step overflowed; rescale the points towards unit length"
             break
         if merit < lowest or iteration <= warm_up:
-            lowest, best = merit, (w, v)
+            lowest = merit
+            best = (w, v)
         if iteration >= warm_up:
             merits.append(merit)
         if _settled(merits, settings.tol * size, 1e-10 * scale):
-            converged, message = True, f"the objective settled to tol={settings.tol:g}"
+            converged = True
+            message = f"the objective settled to tol={settings.tol:g}"
             break
 
         # Near a perfect fit the columns' error enters the objective squared, and has to shrink with it.
@@ -170,7 +189,8 @@ def descend(
             momentum.brake()
         spread = moment(y, columns) - moment(means, a)
         w_move, v_move = momentum.moves(gradient, radius**2 * curvature, spread, variances, correction, residual)
-        w, v = w + w_move, v + v_move
+        w = w + w_move
+        v = v + v_move
         v -= b @ v
 
     w, v = best

@@ -58,7 +58,8 @@ def igw(
     [0, 1, 2]
     """
     problem = Problem.checked(x, y, a, b)
-    n, p = len(problem.x), len(problem.y)
+    n = len(problem.x)
+    p = len(problem.y)
     if method not in ("envelope", "pot"):
         raise ValueError(f'method must be "envelope" or "pot"; got {method!r}.')
     if max_iter < 1:
@@ -128,7 +129,8 @@ def _stationary(problem: Problem, record: dict[str, float], tol: float) -> bool:
 
 
 def _result(problem: Problem, plan: np.ndarray, records: list[dict[str, float]], tol: float) -> Result:
-    last, converged = records[-1], _stationary(problem, records[-1], tol)
+    last = records[-1]
+    converged = _stationary(problem, records[-1], tol)
     return Result(
         plan=MatrixPlan(plan),
         objective=last["objective"],

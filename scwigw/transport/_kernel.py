@@ -85,7 +85,9 @@ def sweep(
     call. The rows' conditional means go to `means` unless it is empty.
     """
     height = min(BLOCK_ROWS, len(scratch))
-    columns, recent, totals = np.zeros(v.size), np.empty(v.size, np.float32), np.empty((height, 1), np.float32)
+    columns = np.zeros(v.size)
+    recent = np.empty(v.size, np.float32)
+    totals = np.empty((height, 1), np.float32)
     scaled = y * scale.reshape(-1, 1) if len(means) else y
     for start in range(0, len(w), height):
         stop = min(start + height, len(w))
@@ -94,12 +96,14 @@ def sweep(
             np.dot(w[start:stop], y.T, block)
         recent[:] = 0.0
         for i in range(len(block)):
-            row, total = block[i], np.float32(0.0)
+            row = block[i]
+            total = np.float32(0.0)
             if refill:
                 _exponentiate(row, v)
             for j in range(row.size):
                 total += row[j] * scale[j]
-            totals[i, 0], weight = total, np.float32(a[start + i]) / total
+            totals[i, 0] = total
+            weight = np.float32(a[start + i]) / total
             for j in range(row.size):
                 recent[j] += weight * row[j]
         for j in range(v.size):
@@ -121,7 +125,9 @@ def rescale(scale: np.ndarray, b: np.ndarray, columns: np.ndarray) -> None:
 def exp_in_place(block: np.ndarray, v: np.ndarray, u: np.ndarray, c: np.ndarray, r: np.ndarray) -> None:
     """block[j, i] = exp(block[j, i] + v[j] + u[i]) + c[j] r[i] in float64, vectorised as NumPy's exp is not."""
     for j in range(len(block)):
-        row, shift, repair = block[j], v[j], c[j]
+        row = block[j]
+        shift = v[j]
+        repair = c[j]
         for i in range(row.size):
             exponent = row[i] + shift + u[i]
             t = exponent if exponent > -600.0 else -600.0
@@ -145,7 +151,9 @@ def largest_in_rows(block: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
             if block[j, i] > values[j, k - 1]:
                 slot = k - 1
                 while slot > 0 and block[j, i] > values[j, slot - 1]:
-                    places[j, slot], values[j, slot] = places[j, slot - 1], values[j, slot - 1]
+                    places[j, slot] = places[j, slot - 1]
+                    values[j, slot] = values[j, slot - 1]
                     slot -= 1
-                places[j, slot], values[j, slot] = i, block[j, i]
+                places[j, slot] = i
+                values[j, slot] = block[j, i]
     return places, values

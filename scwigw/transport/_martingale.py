@@ -92,13 +92,15 @@ def in_convex_order(
     (True, False)
     """
     problem = Problem.checked(x, y, a, b)
-    (n, dims), p = problem.x.shape, len(problem.y)
+    (n, dims) = problem.x.shape
+    p = len(problem.y)
     if problem.y.shape[1] != dims:
         raise ValueError(f"Convex order compares laws in one space; got {dims} and {problem.y.shape[1]} dimensions.")
     if n * p > _MOST_PAIRS:
         raise ValueError(f"The test takes at most {_MOST_PAIRS:,} pairs of points, not {n * p:,}; subsample them.")
     extent = max(np.abs(problem.x).max(), np.abs(problem.y).max()) or 1.0
-    rows, miss = sparse.eye(n), sparse.eye(n * dims)
+    rows = sparse.eye(n)
+    miss = sparse.eye(n * dims)
     constraints = sparse.bmat(
         [
             [sparse.kron(rows, np.ones((1, p))), None, None],

@@ -26,7 +26,8 @@ def ordinary_value(problem: Problem, cross: np.ndarray) -> float:
 
 def problem_of(x: ArrayLike, y: ArrayLike, plan: Plan | ArrayLike, ridge: float = 0.0) -> tuple[Problem, Plan]:
     """The problem whose masses are the plan's marginals."""
-    x, y = as_points(x, "x"), as_points(y, "y")
+    x = as_points(x, "x")
+    y = as_points(y, "y")
     plan = as_plan(plan, (len(x), len(y)))
     a, b = plan.marginals()
     if (a <= 0).any() or abs(a.sum() - 1) > 1e-6:

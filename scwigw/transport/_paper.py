@@ -48,15 +48,24 @@ class PaperSettings:
 
 
 def solve_paper(problem: Problem, start: np.ndarray, settings: PaperSettings) -> Result:
-    x, y, a, b = problem.x, problem.y, problem.a, problem.b
+    x = problem.x
+    y = problem.y
+    a = problem.a
+    b = problem.b
     refuse_dense(len(x), len(y), 'Use method="fast", which streams.')
-    radius_a, radius_b = problem.radius_a, problem.radius_b
-    A, B, plan = start, project_second_moment(settings.initial_b * np.eye(y.shape[1]), radius_b), np.outer(a, b)
-    best, kept, records = np.inf, (plan, A, B), []
+    radius_a = problem.radius_a
+    radius_b = problem.radius_b
+    A = start
+    B = project_second_moment(settings.initial_b * np.eye(y.shape[1]), radius_b)
+    plan = np.outer(a, b)
+    best = np.inf
+    kept = (plan, A, B)
+    records = []
     for _ in range(settings.outer_iterations):
         plan, block_value = _weak_ot_oracle(problem, plan, A, B, settings)
         barycenters = plan @ y / a[:, None]
-        cross, second = moment(x, a, barycenters), moment(barycenters, a)
+        cross = moment(x, a, barycenters)
+        second = moment(barycenters, a)
         objective = weak_value(problem, barycenters)
         records.append(
             {
@@ -69,7 +78,8 @@ def solve_paper(problem: Problem, start: np.ndarray, settings: PaperSettings) ->
             }
         )
         if objective < best:
-            best, kept = objective, (plan, A, B)
+            best = objective
+            kept = (plan, A, B)
         A = project_on_ball(A - 4 * settings.step_a * (A - cross), radius_a)
         B = project_second_moment(B + 2 * settings.step_b * (second - B), radius_b)
 
@@ -88,8 +98,11 @@ def _weak_ot_oracle(
     problem: Problem, plan: np.ndarray, A: np.ndarray, B: np.ndarray, settings: PaperSettings
 ) -> tuple[np.ndarray, float]:
     """The lowest f_{A,B} among the warm start and its mirror iterates."""
-    y, a, b = problem.y, problem.a, problem.b
-    curvature, pull = 2 * B + problem.ridge * np.eye(len(B)), 4 * problem.x @ A
+    y = problem.y
+    a = problem.a
+    b = problem.b
+    curvature = 2 * B + problem.ridge * np.eye(len(B))
+    pull = 4 * problem.x @ A
     scalings = settings.sinkhorn_iterations or (160 if len(a) <= _MOST_PROTOTYPES else 80)
 
     def evaluate(candidate: np.ndarray) -> tuple[np.ndarray, float]:
@@ -104,7 +117,8 @@ def _weak_ot_oracle(
         plan = repair(_sinkhorn(np.maximum(kernel, _KERNEL_FLOOR), a, b, scalings, settings.sinkhorn_tol), a, b)
         barycenters, value = evaluate(plan)
         if value < lowest:
-            kept, lowest = plan, value
+            kept = plan
+            lowest = value
     return kept, lowest
 
 
@@ -122,7 +136,8 @@ def repair(plan: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Shrink overfull rows and columns, then spread what is missing as one rank-one term."""
     plan = plan * (a / np.maximum(plan.sum(axis=1), a))[:, None]
     plan *= b / np.maximum(plan.sum(axis=0), b)
-    rows, columns = np.maximum(a - plan.sum(axis=1), 0), np.maximum(b - plan.sum(axis=0), 0)
+    rows = np.maximum(a - plan.sum(axis=1), 0)
+    columns = np.maximum(b - plan.sum(axis=0), 0)
     return plan + np.outer(rows, columns / rows.sum()) if rows.sum() > 0 else plan
 
 

@@ -26,7 +26,8 @@ class Problem:
     def checked(
         cls, x: ArrayLike, y: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None, ridge: float = 0.0
     ) -> Problem:
-        x, y = as_points(x, "x"), as_points(y, "y")
+        x = as_points(x, "x")
+        y = as_points(y, "y")
         if not 0 <= ridge < np.inf:
             raise ValueError(f"ridge must be a finite number, zero or more; got {ridge}.")
         return cls(x, y, as_masses(a, len(x), "a"), as_masses(b, len(y), "b"), float(ridge))

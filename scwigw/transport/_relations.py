@@ -69,16 +69,21 @@ def weak_gw_objective(
     if relation not in ("kernel", "mmd", "average") and (source_kernel, target_kernel) != (_inner, _inner):
         raise ValueError(f'relation={relation!r} takes no kernel; use "kernel", "mmd" or "average".')
     problem, plan = problem_of(x, y, plan)
-    x, y, a = problem.x, problem.y, problem.a
+    x = problem.x
+    y = problem.y
+    a = problem.a
     refuse_dense(*(max(plan.shape),) * 2, "Subsample, or use weak_objective, which needs no Gram matrix.")
     laws = plan.to_dense() / a[:, None]
-    source, target = source_kernel(x, x), target_kernel(y, y)
+    source = source_kernel(x, x)
+    target = target_kernel(y, y)
     related = _max_covariances(laws, target) if relation in ("max_covariance", "w2") else laws @ target @ laws.T
 
     if relation == "w2":
-        source, related = cdist(x, x), _distances(related)
+        source = cdist(x, x)
+        related = _distances(related)
     elif relation == "mmd":
-        source, related = _distances(source), _distances(related)
+        source = _distances(source)
+        related = _distances(related)
     losses = (source - related) ** 2
     if relation == "average":
         losses += laws @ target**2 @ laws.T - related**2

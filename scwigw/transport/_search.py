@@ -31,8 +31,10 @@ def search_orientations(
     that two source landmarks trade places, which is how neighbouring optima differ. With `names`, the class mix
     of each source landmark, optima count as distinct only if they name the targets differently.
     """
-    a, b = problem.a.astype(np.float32), problem.b.astype(np.float32)
-    (x, x_spread), (y, y_spread) = _canonical(problem.x, problem.a), _canonical(problem.y, problem.b)
+    a = problem.a.astype(np.float32)
+    b = problem.b.astype(np.float32)
+    (x, x_spread) = _canonical(problem.x, problem.a)
+    (y, y_spread) = _canonical(problem.y, problem.b)
     constant = float((x_spread**4).sum() + (y_spread**4).sum())
 
     def traits(plans: np.ndarray) -> np.ndarray:
@@ -81,7 +83,8 @@ def _alternate(x: np.ndarray, y: np.ndarray, a: np.ndarray, b: np.ndarray, maps:
             plans = a[:, None] / (kernel @ v) * kernel * v.transpose(0, 2, 1)
             maps = _orthogonal(x.T @ plans @ y, 6)
         better = np.argsort(-_gains(plans, x, y))[: -(-len(maps) // 2)]
-        maps, v = maps[better], v[better]
+        maps = maps[better]
+        v = v[better]
     return plans
 
 

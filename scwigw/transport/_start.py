@@ -10,8 +10,10 @@ from ._problem import Problem, as_matrix
 from ._result import Result
 from ._search import search_orientations
 
-_SOURCE_LANDMARKS, _TARGET_LANDMARKS = 24, 40
-_STARTS, _REFINED = 180, 3
+_SOURCE_LANDMARKS = 24
+_TARGET_LANDMARKS = 40
+_STARTS = 180
+_REFINED = 3
 
 
 def starting_matrix(

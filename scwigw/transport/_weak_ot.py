@@ -48,12 +48,15 @@ def weak_ot(
     ([1.0, -1.0], True)
     """
     problem = Problem.checked(x, y, a, b, ridge)
-    dx, dy = problem.x.shape[1], problem.y.shape[1]
-    cross, second = as_matrix(A, (dx, dy), "A"), as_matrix(B, (dy, dy), "B")
+    dx = problem.x.shape[1]
+    dy = problem.y.shape[1]
+    cross = as_matrix(A, (dx, dy), "A")
+    second = as_matrix(B, (dy, dy), "B")
     if not np.allclose(second, second.T) or np.linalg.eigvalsh(second)[0] < -1e-12 * np.abs(second).max():
         raise ValueError("B must be symmetric and positive semidefinite, or the problem is not convex.")
     refuse_dense(len(problem.x), len(problem.y), "The duality gap needs it; subsample the points.")
-    curvature, pull = 2 * second + ridge * np.eye(dy), 4 * problem.x @ cross
+    curvature = 2 * second + ridge * np.eye(dy)
+    pull = 4 * problem.x @ cross
 
     def model(barycenters: np.ndarray, _iteration: int = 0) -> Model:
         value = float(problem.a @ ((barycenters @ curvature - pull) * barycenters).sum(axis=1))

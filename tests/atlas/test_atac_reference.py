@@ -18,8 +18,10 @@ def donors(real_data):
 
 
 def test_foreign_pairs_follow_what_all_types_share_and_not_a_sorted_sample():
-    rng, types = np.random.default_rng(0), np.arange(600) % 3
-    pairs, shift = np.eye(5)[types] + rng.normal(0, 0.1, (600, 5)), np.array([0.2, 0, 0, 0.3, 0])
+    rng = np.random.default_rng(0)
+    types = np.arange(600) % 3
+    pairs = np.eye(5)[types] + rng.normal(0, 0.1, (600, 5))
+    shift = np.array([0.2, 0, 0, 0.3, 0])
 
     def move(cells):
         return (moved_onto(Pairs(pairs, pairs, types), cells).query - pairs)[0]
@@ -46,7 +48,8 @@ def test_one_donor_labels_another_with_other_peaks_and_no_genes(donors, tmp_path
 
 def test_a_difference_between_the_experiments_does_not_move_the_borders(donors):
     """The peaks of the second donor are thinned, each to its own degree: a simulated batch effect."""
-    query, rng = donors[1].copy(), np.random.default_rng(0)
+    query = donors[1].copy()
+    rng = np.random.default_rng(0)
     query.X.data = rng.binomial(query.X.data.astype(int), rng.uniform(0.2, 1, query.n_vars)[query.X.indices])
     query.X.eliminate_zeros()
     tl.align(query, atlas=Atlas.fit(donors[0]))

@@ -25,7 +25,8 @@ def means(_simulated):
 
 @pytest.fixture(scope="module")
 def labelled(_simulated, means):
-    atlas, genes = Atlas.from_profiles(means), gene_table(_simulated["rna"])
+    atlas = Atlas.from_profiles(means)
+    genes = gene_table(_simulated["rna"])
     return tl.align(renamed(_simulated["atac"]), atlas=atlas, genes=genes, copy=True)
 
 

@@ -9,15 +9,18 @@ from scwigw._cells import cluster_cells, clusters
 
 def islands(sizes, noise=0.3):
     """Cluster k lies 6 along axis k, less the mean of all. Each cell's scale stretches that."""
-    rng, truth = np.random.default_rng(0), np.repeat(np.arange(len(sizes)), sizes)
-    means, scale = 6 * np.eye(len(sizes), 30), rng.lognormal(0, 0.25, len(truth))
+    rng = np.random.default_rng(0)
+    truth = np.repeat(np.arange(len(sizes)), sizes)
+    means = 6 * np.eye(len(sizes), 30)
+    scale = rng.lognormal(0, 0.25, len(truth))
     means -= np.average(means, axis=0, weights=sizes)
     return scale[:, None] * means[truth] + noise * rng.normal(size=(len(truth), 30)), scale, truth
 
 
 def test_the_log_odds_are_those_of_two_gaussians():
     """Means of -2 and 2 with a variance of 1. At x = 1, N(x; 2) / N(x; 0) = 1 and N(x; -2) / N(x; 0) = exp(-4)."""
-    points, members = np.array([[-3.0], [-1], [1], [3]]), np.repeat(np.eye(2), 2, axis=0)
+    points = np.array([[-3.0], [-1], [1], [3]])
+    members = np.repeat(np.eye(2), 2, axis=0)
     mixture = clusters._Mixture.fit(points, np.ones(4), members)
     np.testing.assert_allclose(mixture.log_odds(np.array([[1.0]]), np.ones(1)), np.log(0.5) + np.array([[-4, 0]]))
 
@@ -59,7 +62,8 @@ def test_a_sorted_sample_is_its_own_pool_and_not_ambient():
 
 def test_a_batch_of_ambient_barcodes_is_found_where_single_ones_would_not_be():
     points, scale, _ = islands([500, 500], noise=2.5)
-    points[::4], failed = 2.5 * np.random.default_rng(1).normal(size=(250, 30)), np.arange(1000) % 4 == 0
+    points[::4] = 2.5 * np.random.default_rng(1).normal(size=(250, 30))
+    failed = np.arange(1000) % 4 == 0
     alone, as_batch = (ambient(points, scale, batches) > 0.5 for batches in (np.zeros(1000, int), failed.astype(int)))
     assert alone[failed].mean() < 0.6 < as_batch[failed].mean()
     assert as_batch[~failed].mean() < 0.01

@@ -87,8 +87,10 @@ def test_qc_drops_cells_only_on_request(run, small, mdata, tmp_path):
 def test_a_large_store_is_read_lazily_and_written_whole(run, mdata, monkeypatch):
     monkeypatch.setattr(_commands, "LAZY_BYTES", 0)
     mdata = mdata[:150].copy()
-    mdata.obs["mine"], mdata.obsm["X_umap"] = np.arange(150), np.ones((150, 2))
-    mdata["rna"].layers["counts"], mdata["rna"].raw = mdata["rna"].X.copy(), mdata["rna"].copy()
+    mdata.obs["mine"] = np.arange(150)
+    mdata.obsm["X_umap"] = np.ones((150, 2))
+    mdata["rna"].layers["counts"] = mdata["rna"].X.copy()
+    mdata["rna"].raw = mdata["rna"].copy()
     mdata.write("in.h5mu")
     run("align in.h5mu --mode cell --out out")
     saved = mudata.read_h5mu("out/aligned.h5mu")
@@ -164,7 +166,8 @@ def test_real_cortex_counts_go_from_an_arc_file_to_labels(run, real_data, tmp_pa
 
 
 def test_real_pbmc_cells_go_through_celltypist(run, real_data):
-    counts, model = real_data / "pbmc10k_100_cells_counts.h5mu", real_data / "Immune_All_Low.pkl"
+    counts = real_data / "pbmc10k_100_cells_counts.h5mu"
+    model = real_data / "Immune_All_Low.pkl"
     run("align --out out", counts, "--celltypist", model, "--genes", real_data / "hg38_genes.bed")
     labels = pd.read_csv("out/labels.csv")
     assert len(labels) == 100
@@ -178,7 +181,8 @@ def test_several_inputs_are_joined_and_keep_their_own_barcodes(run, small, mdata
     for name, cells in {"a": slice(300, 420), "b": slice(380, 500)}.items():
         write_arc_h5(tmp_path / name / "outs/filtered_peak_bc_matrix.h5", rna[:120, :0], renamed(mdata["atac"][cells]))
     run("align a/outs b/outs --reference rna.h5ad --label-key lineage --label-key cell_type --out out")
-    labels, saved = pd.read_csv("out/labels.csv"), mudata.read_h5mu("out/aligned.h5mu")["atac"]
+    labels = pd.read_csv("out/labels.csv")
+    saved = mudata.read_h5mu("out/aligned.h5mu")["atac"]
     assert list(labels)[3:7] == ["runner_up", "novelty", "sample", "lineage"]
     assert labels.groupby("sample")["barcode"].agg(list).to_dict() == {
         name: [f"query-{k}" for k in range(120)] for name in "ab"
@@ -218,7 +222,8 @@ def test_the_last_line_says_when_not_to_rely_on_a_run(run, small, mdata):
 
 
 def test_celltypist_can_keep_its_own_types(run, real_data):
-    counts, model = real_data / "pbmc10k_100_cells_counts.h5mu", real_data / "Immune_All_Low.pkl"
+    counts = real_data / "pbmc10k_100_cells_counts.h5mu"
+    model = real_data / "Immune_All_Low.pkl"
     run("align --out out --keep-types --prior pairs", counts, "--celltypist", model)
     assert "Classical monocytes" in set(pd.read_csv("out/labels.csv")["label"])
 

@@ -82,7 +82,8 @@ def test_every_file_follows_an_edited_table(run, first, dropped):
     edited = first.assign(label=first["label"].mask(first.index >= 290, "Pré-B"))
     edited.drop(columns=dropped).to_csv("edited.csv", sep=";", decimal=",", encoding="utf-16", index=False)
     run("relabel out edited.csv")
-    now, counts = pd.read_csv("out/labels.csv"), pd.read_csv("out/composition.csv", index_col=[0, 1])
+    now = pd.read_csv("out/labels.csv")
+    counts = pd.read_csv("out/composition.csv", index_col=[0, 1])
     assert now[["label", "map_x"]].equals(edited[["label", "map_x"]])
     assert now["corrected"].sum() == counts.loc[("b", "Pré-B"), "cells"] == 10
     assert counts.loc[("a", "Pré-B"), "cells"] == 0

@@ -75,7 +75,9 @@ def test_every_source_row_shows_its_markers(body):
 def test_a_studys_offset_is_taken_from_the_types_that_it_shares(monkeypatch):
     """The second study reads 3 higher. With the prior, the offsets are -1 and 1, so its own type loses 1."""
     monkeypatch.setattr(_body, "_OFFSET_PRIOR", 1)
-    logs, states, studies = np.array([[0.0, 1, 3, 4, 8]]).T, np.array([0, 1, 0, 1, 2]), np.array([0, 0, 1, 1, 1])
+    logs = np.array([[0.0, 1, 3, 4, 8]]).T
+    states = np.array([0, 1, 0, 1, 2])
+    studies = np.array([0, 0, 1, 1, 1])
     np.testing.assert_allclose(_body.pooled(logs, states, studies)[:, 0], [1.5, 2.5, 7], atol=1e-5)
 
 
@@ -153,7 +155,8 @@ def test_two_words_label_real_marrow(marrow, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     marrow.query.write_h5ad("atac.h5ad")
     assert command("align", "atac.h5ad") == 0
-    query, table = mudata.read_h5mu("scwigw_result/aligned.h5mu")["atac"], pd.read_csv("scwigw_result/labels.csv")
+    query = mudata.read_h5mu("scwigw_result/aligned.h5mu")["atac"]
+    table = pd.read_csv("scwigw_result/labels.csv")
     assert (judged(query) == "wrong").mean() < 0.06
     assert (judged(query) == "right").mean() > 0.75
     assert table["ontology_id"][table["label"] == "B cell"].unique().tolist() == ["CL:0000236"]

@@ -21,7 +21,8 @@ from ..helpers import accuracy, gene_table
 @pytest.fixture
 def served(monkeypatch, tmp_path):
     """The server's address, the files that it has by name, and the paths that were asked for."""
-    files, asked = {}, []
+    files = {}
+    asked = []
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
@@ -107,7 +108,8 @@ def test_a_page_in_the_cache_is_replaced_quietly_by_a_file_that_colleagues_can_r
     url, files, _ = served
     files["genes.gz"] = WHOLE
     (tmp_path / "genes.gz").write_text("<html>Please sign in</html>")
-    scwigw.settings.quiet, mask = True, os.umask(0o022)
+    scwigw.settings.quiet = True
+    mask = os.umask(0o022)
     try:
         path = downloads.download(f"{url}/genes.gz", None, None, "give up")
     finally:
@@ -193,7 +195,8 @@ def test_an_unknown_atlas_gets_the_nearest_names(served, name, offered):
 def test_the_list_needs_no_download(served, capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["atlas", "list"])
-    lines, table = capsys.readouterr().out.splitlines(), scwigw.datasets.atlases()
+    lines = capsys.readouterr().out.splitlines()
+    table = scwigw.datasets.atlases()
     assert lines[0].startswith("body:")
     assert any(line.startswith("gut") and "colon" in line for line in lines[: -len(table)])
     assert [line.split()[0] for line in lines[-len(table) - 1 :]] == ["name", *table.index]
@@ -203,7 +206,8 @@ def test_the_list_needs_no_download(served, capsys):
 
 def test_one_celltypist_model_is_fetched_by_name_and_a_login_page_is_not_kept(served, real_data, tmp_path, monkeypatch):
     monkeypatch.setenv("CELLTYPIST_FOLDER", str(tmp_path))
-    (url, files, asked), models = served, _import_celltypist().models
+    (url, files, asked) = served
+    models = _import_celltypist().models
     fetch = models._requests_get
     monkeypatch.setattr(models, "_requests_get", lambda address: fetch(f"{url}/{address.rpartition('/')[2]}"))
     monkeypatch.setattr(models, "models_path", str(tmp_path))

@@ -85,7 +85,8 @@ def test_a_saved_atlas_weighs_a_query_as_it_did_its_own_cells(blood, tmp_path):
 
 
 def test_an_atlas_of_format_three_keeps_its_embedding_as_it_was(blood, tmp_path):
-    rna, atac = blood[0][:500], blood[1][:500].copy()
+    rna = blood[0][:500]
+    atac = blood[1][:500].copy()
     atac.obsm["X_own"] = atac.obsm["X_lsi"] / np.arange(1, 30)
     Atlas.fit(joined(rna, atac), use_rep={"atac": "X_own"}).save(tmp_path / "atlas.h5")
     with h5py.File(tmp_path / "atlas.h5", "r+") as file:

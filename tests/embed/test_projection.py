@@ -25,7 +25,9 @@ def assert_same_axes(ours, theirs):
 
 def test_the_paper_recipe_is_scanpys_pca_and_muons_lsi():
     mdata = scwigw.datasets.simulated_multiome(300, n_genes=2500, n_peaks=2500)
-    atlas, rna, atac = Atlas.fit(mdata, preset="paper"), mdata["rna"].copy(), mdata["atac"].copy()
+    atlas = Atlas.fit(mdata, preset="paper")
+    rna = mdata["rna"].copy()
+    atac = mdata["atac"].copy()
     sc.pp.filter_genes(rna, min_cells=1)
     sc.pp.normalize_total(rna, target_sum=1e4)
     sc.pp.log1p(rna)
@@ -57,7 +59,8 @@ def test_the_compiled_products_are_scipys(monkeypatch, width, compiles):
     rng = np.random.default_rng(0)
     matrix = sparse.csr_matrix((rng.random((90, 5000)) < 0.02) * (np.arange(90) % 7 > 0)[:, None], dtype="f4")
     pattern = rows.SparseRows([rows.Block.of(matrix[k : k + 20], presence=True) for k in range(0, 90, 20)])
-    left, right = rng.normal(size=(90, width)), rng.normal(size=(5000, width))
+    left = rng.normal(size=(90, width))
+    right = rng.normal(size=(5000, width))
     np.testing.assert_allclose(pattern.times(right), matrix @ right, atol=1e-4)
     np.testing.assert_allclose(pattern.transposed_times(left), matrix.T @ left, atol=1e-4)
     np.testing.assert_array_equal(pattern.column_sums(), matrix.getnnz(axis=0))

@@ -14,7 +14,8 @@ EXPRESSION = np.eye(3)
 
 
 def scores(clusters, pooled=(0, 0, 0), noise=0, expression=EXPRESSION):
-    clusters, count = np.array(clusters, float), expression.shape[1]
+    clusters = np.array(clusters, float)
+    count = expression.shape[1]
     activity = GeneActivity(np.arange(count), np.ones(count), np.array(pooled, float), clusters, noise + 0 * clusters)
     return score_clusters(activity, np.full(len(clusters), 400), expression, np.arange(len(expression)))
 
@@ -41,7 +42,8 @@ def test_what_all_clusters_open_counts_less_between_them():
 
 def test_noise_that_all_clusters_share_cancels_with_their_mean():
     """The weights sum to 8/9, so a ninth of it is left, and the contrast's correction all but vanishes."""
-    clean, noisy = scores(np.eye(3)), scores(np.eye(3), noise=np.array([[3**-0.5, 0, 0]]))
+    clean = scores(np.eye(3))
+    noisy = scores(np.eye(3), noise=np.array([[3**-0.5, 0, 0]]))
     np.testing.assert_allclose(2 * noisy.fits - noisy.genome_fits, clean.fits, atol=0.01)
 
 
@@ -65,7 +67,8 @@ def test_half_the_fit_lowers_the_log_odds_by_half_the_sharpness(n_cells, log_odd
 
 
 def activity_of(counts, groups):
-    counts, width = SparseRows([Block.of(sparse.csr_matrix(counts, dtype=np.float32), presence=True)]), counts.shape[1]
+    width = counts.shape[1]
+    counts = SparseRows([Block.of(sparse.csr_matrix(counts, dtype=np.float32), presence=True)])
     peaks = Peaks.of(sparse.identity(width, np.float32, "csr"), np.empty((width, 0)), counts.column_sums())
     return gene_activity(counts, peaks, groups, groups.max() + 1)
 

@@ -150,7 +150,8 @@ def test_muons_peak_annotation_links_genes(mdata):
 @pytest.mark.parametrize("form", ["anndata", "frame", "modality"])
 @pytest.mark.filterwarnings("ignore:Cannot join columns")
 def test_a_ready_activity_matrix_serves_peaks_without_coordinates(mdata, form):
-    rna, atac = mdata["rna"], renamed(mdata["atac"])
+    rna = mdata["rna"]
+    atac = renamed(mdata["atac"])
     activity = AnnData(atac.X[:, :400] + atac.X[:, 400:800], atac.obs[[]], rna.var[[]])[::-1].copy()
     atac.var = pd.DataFrame(index=[f"peak{row}" for row in range(atac.n_vars)])
     mdata = MuData({"rna": rna, "atac": atac} | ({"gene_activity": activity} if form == "modality" else {}))
@@ -184,7 +185,8 @@ def test_a_class_that_the_proportions_leave_out_gets_no_cell_and_its_cells_no_co
 @pytest.mark.parametrize("mode", ["prototype", "cell"])
 def test_labels_and_probabilities_are_the_couplings(mdata, mode):
     tl.align(mdata, mode=mode)
-    plan, atac = scwigw.get.coupling(mdata), mdata["atac"]
+    plan = scwigw.get.coupling(mdata)
+    atac = mdata["atac"]
     plan = plan if mode == "prototype" else plan.groupby(mdata["rna"].obs["cell_type"], observed=True).sum()
     assert plan.idxmax().tolist() == atac.obs["wigw_label"].tolist()
     known = (atac.obs["wigw_novelty"] < 0.01).to_numpy()
@@ -196,7 +198,8 @@ def test_labels_and_probabilities_are_the_couplings(mdata, mode):
 def deep():
     """Simulated: thousands of open peaks a cell, and two batches that differ in every peak."""
     mdata = scwigw.datasets.simulated_multiome(900, n_genes=1500, n_peaks=12_000, n_classes=8, random_state=1)
-    rng, atac = np.random.default_rng(0), mdata["atac"][450:]
+    rng = np.random.default_rng(0)
+    atac = mdata["atac"][450:]
     means = atac.to_df().groupby(atac.obs["cell_type"], observed=True).transform("mean").to_numpy()
     batches = np.exp(0.3 * rng.normal(size=(2, atac.n_vars)))[np.arange(atac.n_obs) % 2]
     return mdata["rna"][:450], AnnData(rng.poisson(3 * means * batches).astype(np.float32), atac.obs, atac.var)
@@ -211,7 +214,8 @@ def test_deep_counts_with_a_batch_effect_leave_absent_classes_empty(deep, kept):
 
 
 def test_genes_find_the_classes_that_the_reference_lacks(deep):
-    (rna, atac), lacking = deep, ["Type 2", "Type 3", "Type 4"]
+    (rna, atac) = deep
+    lacking = ["Type 2", "Type 3", "Type 4"]
     with pytest.warns(DoubtWarning, match=r"\d+ cells .* resemble nothing") as caught:
         mdata = tl.align(joined(rna[~rna.obs["cell_type"].isin(lacking)], atac), copy=True)
     obs = mdata["atac"].obs

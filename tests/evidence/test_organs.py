@@ -40,7 +40,8 @@ def test_a_reference_of_another_organ_is_not_relied_on(pancreas):
 
 
 def test_a_missing_type_that_most_cells_are_of_is_not_the_norm(pancreas):
-    rna, acinar = pancreas.mdata["rna"], pancreas.truth == "Acinar"
+    rna = pancreas.mdata["rna"]
+    acinar = pancreas.truth == "Acinar"
     cells = np.flatnonzero(acinar | (np.arange(len(acinar)) % 8 == 0))
     obs, verdict, said = labelled(pancreas, rna[rna.obs["cell_type"] != "acinar"], cells)
     new = obs["cell_type"] == "Acinar"

@@ -20,7 +20,8 @@ def test_a_cells_own_scores_count_by_its_depth():
 
 def test_a_cell_without_gene_evidence_goes_by_the_embedding():
     """The states lie at -2 and 2 with a variance of 1, so the log odds at x are 4 x."""
-    points, members = np.tile([[-3.0], [-1], [1], [3]], (500, 1)), np.tile(np.repeat(np.eye(2), 2, axis=0), (500, 1))
+    points = np.tile([[-3.0], [-1], [1], [3]], (500, 1))
+    members = np.tile(np.repeat(np.eye(2), 2, axis=0), (500, 1))
     model = CellModel.fit(points, CellScores(np.sign(points), np.ones(2000)), members, PLACES)
     found = model(np.array([[0.5]]), CellScores(np.zeros((1, 1)), np.ones(1)))[0]
     assert np.log(found[1] / found[0]) == pytest.approx(2, abs=0.02)
@@ -28,9 +29,11 @@ def test_a_cell_without_gene_evidence_goes_by_the_embedding():
 
 def test_two_states_in_one_cluster_are_sorted_though_no_single_cell_shows_its_own():
     """A cell's own score has the right sign for two cells in three. Their neighbours decide for the third."""
-    rng, truth = np.random.default_rng(0), np.arange(2000) % 2
+    rng = np.random.default_rng(0)
+    truth = np.arange(2000) % 2
     sides = 2.0 * truth[:, None] - 1
-    points, scores = sides + 0.2 * rng.normal(size=(2000, 1)), sides + 1.5 * rng.normal(size=(2000, 1))
+    points = sides + 0.2 * rng.normal(size=(2000, 1))
+    scores = sides + 1.5 * rng.normal(size=(2000, 1))
     found = fit_cells(points, CellScores(scores, np.ones(2000)), np.full((2000, 2), 0.5), PLACES, np.ones(2000, bool))[
         1
     ]
@@ -40,7 +43,8 @@ def test_two_states_in_one_cluster_are_sorted_though_no_single_cell_shows_its_ow
 
 def test_cells_of_a_new_type_do_not_move_the_states():
     """They are most of the query, and start in the second state, far from its own cells."""
-    points, truth = np.repeat([[-1.0], [1], [9]], [50, 50, 900], axis=0), np.repeat([0, 1, 1], [50, 50, 900])
+    points = np.repeat([[-1.0], [1], [9]], [50, 50, 900], axis=0)
+    truth = np.repeat([0, 1, 1], [50, 50, 900])
     points += 0.1 * np.random.default_rng(0).normal(size=points.shape)
     found = fit_cells(points, CellScores(points, np.ones(1000)), np.eye(2)[truth], PLACES, np.arange(1000) < 100)[1]
     assert found.argmax(axis=1)[:100].tolist() == truth[:100].tolist()

@@ -65,7 +65,8 @@ def marrow(folder, only=None):
 def test_blood_rna_labels_another_labs_marrow_and_finds_its_progenitors_new(real_data):
     mdata = marrow(real_data)
     obs = mdata["atac"].obs
-    mature, new = ~obs["cell_type"].isin(["B progenitor", "HSPC"]), obs["cell_type"] == "B progenitor"
+    mature = ~obs["cell_type"].isin(["B progenitor", "HSPC"])
+    new = obs["cell_type"] == "B progenitor"
     assert accuracy(mdata["atac"][mature]) > 0.86
     assert (obs["wigw_novelty"][new] > 0.5).mean() > 0.8
     # They must not pull the stem cells' state onto their neighbours.
@@ -86,7 +87,8 @@ def test_a_few_pairs_in_an_atlas_do_no_harm(real_data, pairs):
     rna, atac = read_real(real_data, "snare_cortex_counts")
     cells = np.random.default_rng(5).permutation(np.flatnonzero(rna.obs["cell_type"] != "Mis"))
     atlases = map(scwigw.Atlas.fit, (rna[cells[:2000]], joined(rna[cells[:2000]], atac[cells[:pairs]])))
-    query, genes = atac[cells[2000:4000]], real_data / "mm10_genes.bed"
+    query = atac[cells[2000:4000]]
+    genes = real_data / "mm10_genes.bed"
     alone, bridged = (accuracy(tl.align(query, atlas=atlas, genes=genes, copy=True)) for atlas in atlases)
     assert bridged > alone - 0.015
 

@@ -25,7 +25,8 @@ def aligned(trial, query=None, **options):
 
 def with_ambient(query, count):
     """The first barcodes keep their depth, and draw their peaks from all cells."""
-    query, counts = query.copy(), sparse.csr_matrix(query.X > 0, dtype=np.float32)
+    counts = sparse.csr_matrix(query.X > 0, dtype=np.float32)
+    query = query.copy()
     drawn = counts[:count].tocoo()
     drawn.col[:] = np.random.default_rng(0).choice(counts.indices, drawn.nnz)
     query.X = sparse.vstack([drawn, counts[count:]], format="csr")

@@ -27,7 +27,8 @@ def test_cells_are_told_from_droplets(n_empty, ambient, spread):
 
 
 def test_the_peaks_of_a_rare_type_are_found_in_its_own_cluster(tmp_path, monkeypatch):
-    rng, names = np.random.default_rng(0), [f"chr1:{8000 * k}-{8000 * k + 500}" for k in range(1, 3001)]
+    rng = np.random.default_rng(0)
+    names = [f"chr1:{8000 * k}-{8000 * k + 500}" for k in range(1, 3001)]
     types = np.repeat([0, 1, 2], [600, 385, 15])
     open_in = np.array([[1, 1, 0, 0], [1, 0, 1, 0], [1, 0, 0, 1]])[:, np.arange(3000) % 4]
     counts = sparse.csr_matrix(rng.random((1000, 3000)) < 0.5 * open_in[types], dtype=np.float32)
@@ -49,10 +50,8 @@ def test_the_peaks_of_a_rare_type_are_found_in_its_own_cluster(tmp_path, monkeyp
 
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
-    folder, mdata = (
-        tmp_path_factory.mktemp("study"),
-        scwigw.datasets.simulated_multiome(900, n_genes=400, n_peaks=1600, n_classes=4),
-    )
+    folder = tmp_path_factory.mktemp("study")
+    mdata = scwigw.datasets.simulated_multiome(900, n_genes=400, n_peaks=1600, n_classes=4)
     mdata["rna"][:300].copy().write_h5ad(folder / "rna.h5ad")
     gene_table(mdata["rna"]).to_csv(folder / "genes.csv", index=False)
     truth = {}

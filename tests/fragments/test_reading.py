@@ -50,7 +50,8 @@ barcodes = st.sampled_from(["A-1", "AA-1", "s1#B", '"q', "NA", "é"])
 def test_any_lines_and_any_peaks_give_the_counts_of_the_definition(file, lines, peaks, packing, ending, piece):
     peaks = [*peaks, (lines[0][0][0], 1000, 1)]
     content = "# header\n" + "".join(f"{c}\t{s}\t{s + n}\t{cell}{ending}" for (c, s, n), cell in lines)
-    cells, names = sorted({cell for _, cell in lines}), [f"{c}:{s}-{s + n}" for c, s, n in peaks]
+    cells = sorted({cell for _, cell in lines})
+    names = [f"{c}:{s}-{s + n}" for c, s, n in peaks]
     hits = [
         [
             name

@@ -80,7 +80,9 @@ def test_coordinates_come_back_as_written(chrom, start, width, marks):
 
 
 def test_any_file_is_read_or_refused_and_each_reader_reads_some(tmp_path):
-    barcodes, path, n_read = pd.Index(["AAC-1", "AAG-1"]), tmp_path / "table", Counter()
+    barcodes = pd.Index(["AAC-1", "AAG-1"])
+    path = tmp_path / "table"
+    n_read = Counter()
 
     @settings(max_examples=250)
     @given(tables.map(lambda text: text.encode(errors="replace")) | st.binary(max_size=40))

@@ -67,7 +67,8 @@ def test_tabix_indexes_and_queries_the_fragments(exported, files, believed, tmp_
 def test_a_track_is_the_coverage_per_million_fragments(exported, files, believed):
     pybigtools = pytest.importorskip("pybigtools")
     for label, own in believed.groupby("label"):
-        near, bins = own[own["chrom"] == "chr2"], np.arange(0, 300_000, 160)[:, None]
+        near = own[own["chrom"] == "chr2"]
+        bins = np.arange(0, 300_000, 160)[:, None]
         wanted = ((near["start"].to_numpy() < bins + 160) & (near["end"].to_numpy() > bins)).sum(axis=1)
         with pybigtools.open(str(exported / files.at[label, "track"])) as track:
             found = track.values("chr2", 0, 300_000, fillna=0)[::160]

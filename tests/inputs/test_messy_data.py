@@ -35,7 +35,8 @@ def test_peak_spellings(mdata, clean_labels, spelling):
 
 
 def test_scaffolds(mdata, clean_labels):
-    rna, atac = mdata["rna"], mdata["atac"]
+    rna = mdata["rna"]
+    atac = mdata["atac"]
     rna.var["interval"] = rna.var["interval"].str.replace("chr2", "chrUn_KI270.1").str.replace("chr3", "GL000194.1")
     names = atac.var_names.str.replace("chr2", "chrUn_KI270.1").str.replace("chr3", "GL000194.1")
     atac.var = pd.DataFrame(index=names.str.replace("[:-]", "_", regex=True))
@@ -45,7 +46,8 @@ def test_scaffolds(mdata, clean_labels):
 @pytest.mark.filterwarnings("ignore:Variable names")
 @pytest.mark.parametrize("kind", ["ids", "case", "flawed"])
 def test_gene_names(mdata, kind):
-    rna, genes = mdata["rna"], gene_table(mdata["rna"])
+    rna = mdata["rna"]
+    genes = gene_table(mdata["rna"])
     expected = tl.align(mdata, genes=genes, copy=True)["atac"].obs["wigw_label"]
     if kind == "ids":
         rna.var = pd.DataFrame({"gene_symbols": rna.var_names}, index=[f"ENSG{row:011d}.2" for row in range(400)])
@@ -131,7 +133,9 @@ def test_odd_labels_survive_a_save(mdata, clean_labels, names, tmp_path):
 
 def test_missing_labels_unused_categories_and_a_class_of_one(mdata):
     labels = mdata["rna"].obs["cell_type"].cat.add_categories(["unused", "lone", ""])
-    labels.iloc[:40], labels.iloc[40:50], labels.iloc[50] = np.nan, "", "lone"
+    labels.iloc[:40] = np.nan
+    labels.iloc[40:50] = ""
+    labels.iloc[50] = "lone"
     mdata["rna"].obs["cell_type"] = labels
     mdata["rna"].uns["cell_type_colors"] = [f"#00000{digit}" for digit in range(7)]
     tl.align(mdata, mode="cell")
@@ -152,7 +156,8 @@ def test_labels_in_the_global_obs_and_other_modality_names(mdata, clean_labels):
 
 @pytest.mark.filterwarnings("ignore::anndata.ImplicitModificationWarning")
 def test_a_view_gets_the_result_and_its_parent_does_not(mdata):
-    before, view = snapshot(mdata), mdata[:300]
+    before = snapshot(mdata)
+    view = mdata[:300]
     expected = tl.align(view.copy(), mode="cell", copy=True)
     tl.align(view, mode="cell")
     assert_clean(view["atac"], expected["atac"].obs)
@@ -161,7 +166,8 @@ def test_a_view_gets_the_result_and_its_parent_does_not(mdata):
 
 
 def test_barcodes_that_collide_by_chance_are_neither_evidence_nor_truth(mdata, clean_labels):
-    atac, names = renamed(mdata["atac"]), mdata["rna"].obs_names
+    atac = renamed(mdata["atac"])
+    names = mdata["rna"].obs_names
     del atac.obs["cell_type"]
     atac.obs_names = [*names[-20:], *atac.obs_names[20:]]
     mdata = joined(mdata["rna"], atac)

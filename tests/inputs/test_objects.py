@@ -24,7 +24,9 @@ def atlas(mdata):
 def stored(mdata, tmp_path):
     """With counts everywhere, and all of it compressed as only a plugin can read."""
     atac = renamed(mdata["atac"])
-    atac.layers["dense"], atac.obsm["fragment_paired"], atac.raw = atac.X.toarray(), atac.X.copy(), atac
+    atac.layers["dense"] = atac.X.toarray()
+    atac.obsm["fragment_paired"] = atac.X.copy()
+    atac.raw = atac
     with h5py.File(path := tmp_path / "atac.h5ad", "w") as file:
         anndata.io.write_elem(file, "/", atac, dataset_kwargs=dict(hdf5plugin.Zstd()))
     return path
@@ -40,7 +42,8 @@ def test_a_large_compressed_file_is_written_out_plain(stored, atlas, mdata, tmp_
     with h5py.File(tmp_path / "aligned.h5mu") as file:
         file.visititems(lambda _, part: filters.extend(getattr(part, "_filters", ())))
     assert not filters
-    saved, counts = mudata.read_h5mu(tmp_path / "aligned.h5mu")["atac"], mdata["atac"].X
+    saved = mudata.read_h5mu(tmp_path / "aligned.h5mu")["atac"]
+    counts = mdata["atac"].X
     for matrix in (saved.X, saved.raw.X, saved.obsm["fragment_paired"], sparse.csr_matrix(saved.layers["dense"])):
         assert not (matrix != counts).nnz
 
@@ -117,7 +120,8 @@ def test_a_changed_result_is_used_or_refused_with_a_remedy(aligned, tmp_path, ch
 
 
 def test_cells_joined_from_another_reference_are_refused(mdata):
-    rna, atac = mdata["rna"], mdata["atac"]
+    rna = mdata["rna"]
+    atac = mdata["atac"]
     references = rna[rna.obs["cell_type"] != "Type 4"], rna[rna.obs["cell_type"] != "Type 1"]
     parts = [tl.align(atac[k::2], atlas=Atlas.fit(each), copy=True) for k, each in enumerate(references)]
     with pytest.raises(ValueError, match=r"another alignment.*pp\.concat"):

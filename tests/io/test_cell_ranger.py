@@ -29,7 +29,9 @@ def write_mtx(folder, counts, barcodes, features, name, end):
 @pytest.mark.parametrize("form", ["h5", "mtx"])
 @pytest.mark.parametrize("given", ["matrix", "outs", "run"])
 def test_every_way_to_name_arc_output(mdata, tmp_path, prefix, form, given):
-    rna, atac, outs = mdata["rna"][:50], mdata["atac"][:50], tmp_path / "outs"
+    rna = mdata["rna"][:50]
+    atac = mdata["atac"][:50]
+    outs = tmp_path / "outs"
     if form == "h5":
         matrix = write_arc_h5(outs / f"{prefix}filtered_feature_bc_matrix.h5", rna, atac)
     else:

@@ -94,7 +94,8 @@ def test_a_snapatac2_file_opens(real_data):
 
 @pytest.mark.parametrize("form", ["h5", "mtx"])
 def test_cell_ranger_2(mdata, tmp_path, form):
-    rna, ids = mdata["rna"][:30], [f"ENSG{row}" for row in range(400)]
+    rna = mdata["rna"][:30]
+    ids = [f"ENSG{row}" for row in range(400)]
     if form == "mtx":
         genes = pd.DataFrame({"id": ids, "name": rna.var_names})
         write_mtx(tmp_path / "outs/filtered_gene_bc_matrices/hg19", rna.X, rna.obs_names, genes, "genes.tsv", "")
@@ -159,11 +160,9 @@ def test_an_atlas_is_not_taken_for_cells(mdata, tmp_path):
 
 
 def test_a_lazy_read_keeps_what_an_eager_one_does(mdata, tmp_path):
-    mdata.var["mine"], mdata.varm["loadings"], mdata.varp["links"] = (
-        1,
-        np.ones((2000, 2)),
-        sparse.eye(2000, format="csr"),
-    )
+    mdata.var["mine"] = 1
+    mdata.varm["loadings"] = np.ones((2000, 2))
+    mdata.varp["links"] = sparse.eye(2000, format="csr")
     mdata["atac"].X = None
     mdata.write_h5mu(tmp_path / "in.h5mu")
     lazy, eager = (io.read(tmp_path / "in.h5mu", lazy=lazy) for lazy in (True, False))

@@ -35,7 +35,8 @@ def test_the_report_shows_the_agreement_with_the_rna_beside_the_verdict(multiome
 
 @pytest.mark.parametrize(("shuffled", "level"), [(0.55, "mixed"), (1, "bad")])
 def test_a_poor_agreement_is_never_sound(multiome, shuffled, level):
-    atac, n = multiome["atac"].copy(), int(shuffled * multiome["atac"].n_obs)
+    atac = multiome["atac"].copy()
+    n = int(shuffled * multiome["atac"].n_obs)
     atac.obs_names = [*np.random.default_rng(0).permutation(atac.obs_names[:n]), *atac.obs_names[n:]]
     aligned = tl.align(joined(multiome["rna"], atac), copy=True)
     assert not len(aligned.uns["wigw"]["warnings"])
@@ -43,7 +44,8 @@ def test_a_poor_agreement_is_never_sound(multiome, shuffled, level):
 
 
 def test_row_numbers_are_no_barcodes(multiome):
-    rna, atac = multiome["rna"].copy(), multiome["atac"][::-1].copy()
+    rna = multiome["rna"].copy()
+    atac = multiome["atac"][::-1].copy()
     rna.obs_names = atac.obs_names = [str(row) for row in range(rna.n_obs)]
     assert verdict(tl.align(joined(rna, atac), copy=True))[::2] == ("good", None, False)
 

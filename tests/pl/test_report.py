@@ -50,7 +50,8 @@ def lacking(new_type):
 def test_a_new_type_is_one_group_whose_genes_survive_a_save(new_type, page, tmp_path):
     new_type[0].write_h5mu(tmp_path / "saved.h5mu")
     saved = mudata.read_h5mu(tmp_path / "saved.h5mu")
-    obs, markers = saved["atac"].obs, get.markers(saved)
+    obs = saved["atac"].obs
+    markers = get.markers(saved)
     assert adjusted_rand_score(obs["cell_type"], obs["wigw_group"]) > 0.9
     new = obs[obs["cell_type"] == "Type 3"]
     assert (new["wigw_confidence"] < 0.5).mean() > 0.95
@@ -61,10 +62,8 @@ def test_a_new_type_is_one_group_whose_genes_survive_a_save(new_type, page, tmp_
 
 
 def test_each_known_group_fits_its_own_type_best_and_the_new_one_none(lacking):
-    record, truth = (
-        lacking.uns["wigw"],
-        lacking["atac"].obs.groupby("wigw_group", observed=True)["cell_type"].first().to_numpy(str),
-    )
+    record = lacking.uns["wigw"]
+    truth = lacking["atac"].obs.groupby("wigw_group", observed=True)["cell_type"].first().to_numpy(str)
     fits = pd.DataFrame(record["group_fits"], truth, record["classes"])
     assert (fits.drop("Type 3").idxmax(axis=1) == fits.drop("Type 3").index).all()
     assert fits.loc["Type 3"].max() < fits.drop("Type 3").max(axis=1).min() / 2
@@ -95,7 +94,8 @@ def test_the_report_is_written_under_any_key(mdata, page):
 
 @pytest.mark.parametrize("kind", [str, "category"])
 def test_merged_labels_are_summed_drawn_and_reported(aligned, page, kind):
-    obs, before = aligned["atac"].obs, get.summary(aligned)["n_cells"]
+    obs = aligned["atac"].obs
+    before = get.summary(aligned)["n_cells"]
     merged = obs["wigw_label"].astype(object).replace({"Type 1": "One/Two", "Type 2": "One/Two"})
     obs["wigw_label"] = merged.mask(merged == "Type 4").astype(object if kind is str else kind)
     table = get.summary(aligned)

@@ -73,7 +73,8 @@ def test_splits_are_balanced_disjoint_and_seeded(mdata):
 def test_the_simulation_is_seeded_sparse_uneven_and_says_what_it_is():
     one, again = (scwigw.datasets.simulated_multiome(300) for _ in range(2))
     assert (one["atac"].X != again["atac"].X).nnz == 0
-    sizes, depth = one["rna"].obs["cell_type"].value_counts(), np.asarray(one["atac"].X.sum(axis=1))
+    sizes = one["rna"].obs["cell_type"].value_counts()
+    depth = np.asarray(one["atac"].X.sum(axis=1))
     assert sizes.max() > 3 * sizes.min()
     assert depth.max() > 5 * depth.min()
     assert "simulated" in one.uns["simulated"]
@@ -87,7 +88,8 @@ def pbmc(real_data, tmp_path, monkeypatch):
 
 def test_annotate_is_celltypists_call_mapped_to_six_classes(pbmc):
     rna, model = pbmc
-    counts, root = rna.X.copy(), (logging.root.level, len(logging.root.handlers))
+    counts = rna.X.copy()
+    root = (logging.root.level, len(logging.root.handlers))
     pp.annotate(rna, model, key_added="six")
     assert (counts != rna.X).nnz == 0
     assert (logging.root.level, len(logging.root.handlers)) == root

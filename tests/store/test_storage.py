@@ -46,7 +46,8 @@ def test_an_atlas_result_survives_h5ad(mdata, tmp_path):
 
 
 def test_the_coupling_follows_cells_through_a_subset_and_reorder(aligned):
-    whole, cells = get.coupling(aligned), aligned.obs_names[np.random.default_rng(0).permutation(500)[:80]]
+    whole = get.coupling(aligned)
+    cells = aligned.obs_names[np.random.default_rng(0).permutation(500)[:80]]
     part = get.coupling(aligned[cells].copy())
     assert sorted(part.columns) == sorted(cells)
     np.testing.assert_allclose(part, whole.loc[part.index, part.columns], rtol=1e-9)
@@ -78,13 +79,15 @@ def test_a_result_of_format_one_still_opens(request):
 
 def test_an_atlas_of_format_one_still_opens(request):
     folder = request.path.parent / "formats"
-    atlas, saved = scwigw.Atlas.load(folder / "atlas_v1.h5"), mudata.read_h5mu(folder / "result_v1.h5mu")
+    atlas = scwigw.Atlas.load(folder / "atlas_v1.h5")
+    saved = mudata.read_h5mu(folder / "result_v1.h5mu")
     np.testing.assert_allclose(atlas.transform(saved["atac"], "atac"), saved["atac"].obsm["X_atlas"], atol=1e-5)
     assert tl.align(saved["atac"], atlas=atlas, copy=True).uns["wigw"]["metrics"]["accuracy"] > 0.75
 
 
 def test_the_summary_has_a_row_for_each_label(aligned):
-    table, obs = get.summary(aligned), aligned["atac"].obs
+    table = get.summary(aligned)
+    obs = aligned["atac"].obs
     assert table["n_cells"].to_dict() == obs["wigw_label"].value_counts().to_dict()
     assert table.loc["Type 2", "confidence"] == pytest.approx(
         obs["wigw_confidence"][obs["wigw_label"] == "Type 2"].median()
@@ -103,7 +106,8 @@ def test_an_atlas_of_format_one_keeps_its_genes_and_can_be_saved_again(request, 
 
 def test_format_two_still_opens(request):
     folder = request.path.parent / "formats"
-    atlas, saved = scwigw.Atlas.load(folder / "atlas_v2.h5"), mudata.read_h5mu(folder / "result_v2.h5mu")
+    atlas = scwigw.Atlas.load(folder / "atlas_v2.h5")
+    saved = mudata.read_h5mu(folder / "result_v2.h5mu")
     masses = get.coupling(saved).groupby(saved["rna"].obs["cell_type"], observed=True).sum()
     assert masses.idxmax().tolist() == saved["atac"].obs["wigw_label"].tolist()
     assert get.joint(saved).n_obs == 120
@@ -114,7 +118,8 @@ def test_format_two_still_opens(request):
 
 def test_format_three_still_opens(request):
     folder = request.path.parent / "formats"
-    atlas, saved = scwigw.Atlas.load(folder / "atlas_v3.h5"), anndata.read_h5ad(folder / "result_v3.h5ad")
+    atlas = scwigw.Atlas.load(folder / "atlas_v3.h5")
+    saved = anndata.read_h5ad(folder / "result_v3.h5ad")
     assert get.coupling(saved).idxmax().tolist() == saved.obs["wigw_label"].tolist()
     assert tl.impute(saved, "SIM1").shape == (60, 1)
     assert atlas.classes == list(saved.uns["wigw"]["classes"])
@@ -123,7 +128,8 @@ def test_format_three_still_opens(request):
 
 def test_format_four_still_opens(request):
     folder = request.path.parent / "formats"
-    atlas, saved = scwigw.Atlas.load(folder / "atlas_v4.h5"), anndata.read_h5ad(folder / "result_v4.h5ad")
+    atlas = scwigw.Atlas.load(folder / "atlas_v4.h5")
+    saved = anndata.read_h5ad(folder / "result_v4.h5ad")
     assert "Mine" in get.summary(saved).index
     tl.relabel(saved, None)
     assert get.coupling(saved).idxmax().tolist() == saved.obs["wigw_label"].tolist()

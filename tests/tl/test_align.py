@@ -22,7 +22,8 @@ def test_one_call_writes_every_field(mdata, mode, caplog):
     counts = {name: adata.X.copy() for name, adata in mdata.mod.items()}
     with caplog.at_level(logging.INFO):
         assert tl.align(mdata, mode=mode) is None
-    atac, record = mdata["atac"], mdata.uns["wigw"]
+    atac = mdata["atac"]
+    record = mdata.uns["wigw"]
     assert accuracy(atac) == record["metrics"]["accuracy"] > 0.95
     assert atac.obs["wigw_confidence"].between(0, 1).all()
     np.testing.assert_allclose(atac.obsm["wigw_proba"].sum(axis=1), 1, atol=1e-5)
@@ -55,7 +56,8 @@ def test_obsp_names_source_rows_and_target_columns(mdata, cells):
     mdata = joined(mdata["rna"][:300], mdata["atac"][cells][::-1])
     tl.align(mdata, mode="cell")
     top = pd.DataFrame(mdata.obsp["wigw"].toarray(), mdata.obs_names, mdata.obs_names)
-    top, whole = top.loc[mdata["rna"].obs_names, mdata["atac"].obs_names], scwigw.get.coupling(mdata)
+    top = top.loc[mdata["rna"].obs_names, mdata["atac"].obs_names]
+    whole = scwigw.get.coupling(mdata)
     assert mdata.obsp["wigw"].nnz == 10 * mdata["atac"].n_obs
     np.testing.assert_allclose(top.max(), whole.max())
     np.testing.assert_allclose(whole.sum(), 1 / mdata["atac"].n_obs)
@@ -88,7 +90,8 @@ def test_atac_can_be_the_source(mdata):
 @pytest.mark.parametrize("mode", ["prototype", "cell"])
 def test_the_paper_preset_is_the_papers_solve_on_the_papers_embedding(mdata, mode):
     reference, evaluation = scwigw.pp.split(mdata, n_atlas=30, n_evaluation=12)
-    atlas, settings = scwigw.Atlas.fit(reference, preset="paper"), PaperSettings(5, 5)
+    atlas = scwigw.Atlas.fit(reference, preset="paper")
+    settings = PaperSettings(5, 5)
     with pytest.warns(scwigw.DoubtWarning, match="misnamed"):
         tl.align(evaluation, atlas=atlas, mode=mode, preset="paper", solver=settings)
     x = atlas.prototypes if mode == "prototype" else atlas.transform(evaluation["rna"])
@@ -164,7 +167,9 @@ def test_too_little_data_is_named(mdata):
 
 
 def test_an_interrupt_while_writing_restores_the_last_result(aligned, monkeypatch):
-    before, confidence, calls = snapshot(aligned), aligned["atac"].obs["wigw_confidence"].copy(), []
+    before = snapshot(aligned)
+    confidence = aligned["atac"].obs["wigw_confidence"].copy()
+    calls = []
 
     def interrupted(*entry, original=store._set):
         calls.append(entry)

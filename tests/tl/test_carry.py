@@ -28,7 +28,8 @@ def test_finer_labels_go_by_mass(aligned):
     obs = aligned["rna"].obs
     obs["fine"] = obs["cell_type"].astype(str) + np.where(obs["pseudotime"] > 0.5, "/late", "/early")
     tl.transfer(aligned, "fine")
-    masses, target = get.coupling(aligned).groupby(obs["fine"]).sum(), aligned["atac"].obs
+    masses = get.coupling(aligned).groupby(obs["fine"]).sum()
+    target = aligned["atac"].obs
     of_label = np.equal.outer(masses.index.str.split("/").str[0].to_numpy(), target["wigw_label"].to_numpy(object))
     assert target["wigw_fine"].tolist() == masses.where(of_label).idxmax().tolist()
     assert (target["wigw_fine"].astype(str) == obs["fine"]).mean() > 0.6

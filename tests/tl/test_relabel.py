@@ -19,7 +19,8 @@ from ..helpers import joined, renamed, snapshot
 def _lacking():
     """Two samples and two levels. The reference lacks Type 3."""
     cells = scwigw.datasets.simulated_multiome(900, n_genes=1500, n_peaks=12_000, n_classes=5, random_state=1)
-    rna, atac = cells["rna"][cells["rna"].obs["cell_type"] != "Type 3"].copy(), renamed(cells["atac"])
+    rna = cells["rna"][cells["rna"].obs["cell_type"] != "Type 3"].copy()
+    atac = renamed(cells["atac"])
     rna.obs["lineage"] = np.where(rna.obs["cell_type"].isin(["Type 1", "Type 2"]), "first", "second")
     atac.obs = pd.DataFrame({"truth": atac.obs["cell_type"], "donor": np.resize(["a", "b"], atac.n_obs)})
     return tl.align(joined(rna, atac), ["lineage", "cell_type"], batch_key="donor", copy=True)
@@ -40,11 +41,13 @@ def colors(data):
 
 
 def test_a_named_group_is_believed_everywhere(lacking, tmp_path):
-    before, old_colors = lacking["atac"].obs.copy(), colors(lacking)
+    before = lacking["atac"].obs.copy()
+    old_colors = colors(lacking)
     group = before["wigw_group"][before["truth"] == "Type 3"].mode()[0]
     assert "resemble nothing" in page(lacking, tmp_path)
     tl.relabel(lacking, {int(group): "New"})
-    obs, mine = lacking["atac"].obs, before["wigw_group"] == group
+    obs = lacking["atac"].obs
+    mine = before["wigw_group"] == group
     assert obs["wigw_corrected"].equals(mine)
     assert (obs.loc[mine, ["wigw_label", "wigw_lineage", "wigw_cell_type"]].astype(str) == "New").all(axis=None)
     assert obs.loc[mine, ["wigw_confidence", "wigw_lineage_confidence", "wigw_novelty"]].median().tolist() == [1, 1, 0]
@@ -72,7 +75,8 @@ def test_doublets_and_unknown_cells_are_not_believed(lacking):
 
 
 def test_corrections_add_up_survive_a_save_and_can_be_undone(lacking, tmp_path):
-    before, warnings = lacking["atac"].obs.copy(), list(lacking.uns["wigw"]["warnings"])
+    before = lacking["atac"].obs.copy()
+    warnings = list(lacking.uns["wigw"]["warnings"])
     tl.relabel(lacking, {"Type 3": "New"}, groupby="truth")
     tl.relabel(lacking, {"Type 1": "One", "New": "Newer"}, groupby="wigw_label")
     lacking.write_h5mu(tmp_path / "saved.h5mu")
@@ -129,7 +133,8 @@ def test_a_result_of_any_release_can_be_relabelled(request, tmp_path, name):
 
 def test_the_composition_counts_believed_cells_with_wilsons_interval(lacking):
     tl.relabel(lacking, pd.Series("Rare", lacking["atac"].obs_names[:1]))
-    obs, table = lacking["atac"].obs, get.composition(lacking).set_index(["sample", "label"])
+    obs = lacking["atac"].obs
+    table = get.composition(lacking).set_index(["sample", "label"])
     believed = obs[(obs["wigw_confidence"] >= 0.5) & (obs["donor"] == "b")]
     for label in ("Type 1", "Rare"):
         count = int((believed["wigw_label"] == label).sum())
@@ -140,7 +145,8 @@ def test_the_composition_counts_believed_cells_with_wilsons_interval(lacking):
 
 
 def test_the_querys_own_embedding_keeps_a_type_that_the_reference_lacks(lacking):
-    points, truth = lacking["atac"].obsm["X_wigw_query"], lacking["atac"].obs["truth"]
+    points = lacking["atac"].obsm["X_wigw_query"]
+    truth = lacking["atac"].obs["truth"]
     assert KNeighborsClassifier().fit(points[::2], truth[::2]).score(points[1::2], truth[1::2]) > 0.9
 
 

@@ -35,7 +35,8 @@ def test_landmarks_keep_a_rare_class_and_say_what_the_marginals_promise(monkeypa
     monkeypatch.setattr(coupling, "MOST_PAIRS", 1000)
     monkeypatch.setattr(coupling, "_LANDMARKS", 100)
     tl.align(mdata, **options)
-    record, plan = mdata.uns["wigw"], get.coupling(mdata)
+    record = mdata.uns["wigw"]
+    plan = get.coupling(mdata)
     assert record["diagnostics"]["landmarks"]
     assert not full["diagnostics"]["landmarks"]
     assert record["metrics"]["accuracy"] >= full["metrics"]["accuracy"] - 0.01

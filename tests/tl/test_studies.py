@@ -31,7 +31,8 @@ def atlas(cells):
 
 def called_apart(atac, seed):
     """With shifted peaks, some of them missing, and a batch effect on the rest."""
-    rng, atac = np.random.default_rng(seed), atac.copy()
+    rng = np.random.default_rng(seed)
+    atac = atac.copy()
     atac.X.data = rng.binomial(atac.X.data.astype(int), rng.uniform(0.3, 1, atac.n_vars)[atac.X.indices]).astype("f4")
     places = atac.var_names.str.extract(r"(.+):(\d+)-(\d+)").to_numpy()
     atac.var = pd.DataFrame(index=[f"{c}:{int(s) + 20 * seed}-{int(e) + 20 * seed}" for c, s, e in places])
@@ -41,7 +42,8 @@ def called_apart(atac, seed):
 @pytest.fixture
 def samples(cells):
     """Only the second has Type 3."""
-    one, two = cells["atac"][400:750], cells["atac"][750:]
+    one = cells["atac"][400:750]
+    two = cells["atac"][750:]
     return {"one": called_apart(one[one.obs["cell_type"] != "Type 3"], 1), "two": called_apart(two, 2)}
 
 
@@ -59,7 +61,8 @@ def test_concat_merges_overlapping_peaks_and_keeps_every_count():
 
 
 def test_peaks_that_a_sample_lacked_are_marked_and_told_of_once():
-    one, two = one_cell(["chr1:0-100", "chr1:500-600"], [1, 2]), one_cell(["chr1:50-150"], [3])
+    one = one_cell(["chr1:0-100", "chr1:500-600"], [1, 2])
+    two = one_cell(["chr1:50-150"], [3])
     one.uns["files"] = {"fragments": "one.tsv.gz"}
     with pytest.warns(UserWarning, match="50% of the joined peaks .* zeros .* export") as told:
         study = pp.concat({"a": one, "b": two})
@@ -136,7 +139,9 @@ def test_groups_hold_a_type_from_all_samples():
 
 
 def test_peak_names_are_parsed_once_for_all_samples(atlas, samples, monkeypatch):
-    study, parsed, describe = pp.concat(samples), [], features.describe
+    study = pp.concat(samples)
+    parsed = []
+    describe = features.describe
     monkeypatch.setattr(features, "describe", lambda var: parsed.append(len(var)) or describe(var))
     tl.align(study, atlas=atlas, batch_key="sample")
     assert parsed == [study.n_vars]

@@ -7,7 +7,8 @@ from scwigw.transport._exact import linear_ot
 
 def cloud_pair(seed, n=5, p=7, dx=2, dy=3):
     rng = np.random.default_rng(seed)
-    a, b = rng.uniform(0.2, 1, n), rng.uniform(0.2, 1, p)
+    a = rng.uniform(0.2, 1, n)
+    b = rng.uniform(0.2, 1, p)
     return rng.normal(size=(n, dx)), rng.normal(size=(p, dy)), a / a.sum(), b / b.sum()
 
 

@@ -42,7 +42,8 @@ def test_linear_kernels_give_back_the_two_objectives():
 def test_mmd_and_kernel_relations_match_their_definitions():
     x, y, a, b = cloud_pair(1)
     plan = some_plan(a, b)
-    laws, gram = plan / a[:, None], gaussian(y, y)
+    laws = plan / a[:, None]
+    gram = gaussian(y, y)
     mmd = np.sqrt([[(one - other) @ gram @ (one - other) for other in laws] for one in laws])
     products = np.array([[np.vdot(np.outer(one, other), gram) for other in laws] for one in laws])
     for relation, difference in {"mmd": cdist(x, x) - mmd, "kernel": x @ x.T - products}.items():
@@ -54,7 +55,8 @@ def test_nested_relations_on_translated_laws():
     # Between two translates of one law, W2 is the shift and the best covariance is <m, m'> plus the variance.
     x = np.array([[0.0, 1.0], [2.0, 0.5], [-1.0, -1.0]])
     offsets = np.array([[0.3, 0.4], [-0.3, -0.4]])
-    y, plan = (x[:, None] + offsets).reshape(-1, 2), np.kron(np.eye(3), [1, 1]) / 6
+    y = (x[:, None] + offsets).reshape(-1, 2)
+    plan = np.kron(np.eye(3), [1, 1]) / 6
     assert wasserstein_distance_nd(y[:2], y[2:4]) == pytest.approx(np.linalg.norm(x[0] - x[1]))
     assert transport.weak_gw_objective(x, y, plan, relation="w2") == pytest.approx(0, abs=1e-14)
     assert transport.weak_gw_objective(x, y, plan, relation="max_covariance") == pytest.approx(0.25**2)

@@ -24,8 +24,10 @@ def plan(request, monkeypatch):
 
 
 def test_streamed_products_equal_the_dense_ones(plan):
-    dense, rng = plan.to_dense(), np.random.default_rng(1)
-    left, right = rng.normal(size=(plan.shape[0], 3)), rng.normal(size=plan.shape[1])
+    dense = plan.to_dense()
+    rng = np.random.default_rng(1)
+    left = rng.normal(size=(plan.shape[0], 3))
+    right = rng.normal(size=plan.shape[1])
     np.testing.assert_allclose(plan.push(left), dense.T @ left / dense.sum(axis=0)[:, None])
     np.testing.assert_allclose(plan.pull(right), dense @ right / dense.sum(axis=1))
     np.testing.assert_allclose(plan.marginals()[0], dense.sum(axis=1))
@@ -33,14 +35,16 @@ def test_streamed_products_equal_the_dense_ones(plan):
 
 @pytest.mark.parametrize("k", [1, 4, 100])
 def test_top_k_keeps_the_largest_of_each_column(plan, k):
-    dense, top = plan.to_dense(), plan.top_k(k).toarray()
+    dense = plan.to_dense()
+    top = plan.top_k(k).toarray()
     np.testing.assert_allclose(np.sort(top, axis=0)[-k:], np.sort(dense, axis=0)[-k:])
     np.testing.assert_allclose(top[top > 0], dense[top > 0])
     assert (top > 0).sum(axis=0).max() <= k
 
 
 def test_a_huge_dense_request_is_refused_with_the_way_round():
-    zeros, points = np.zeros(10**5), np.zeros((10**5, 1))
+    zeros = np.zeros(10**5)
+    points = np.zeros((10**5, 1))
     with pytest.raises(MemoryError, match="push, pull or top_k"):
         FactoredPlan(zeros, zeros, points, points, zeros, zeros).to_dense()
 

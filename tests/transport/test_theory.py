@@ -32,7 +32,8 @@ def test_igw_survives_strongly_negative_costs_and_reports_an_open_gap():
 @pytest.mark.parametrize("seed", range(3))
 def test_the_duality_gap_bounds_the_blocks_error(seed, max_iter):
     x, y, a, b = cloud_pair(seed)
-    A, B = np.random.default_rng(seed).normal(size=(2, 3)) / 3, np.diag([0.5, 0.3, 0.2])
+    A = np.random.default_rng(seed).normal(size=(2, 3)) / 3
+    B = np.diag([0.5, 0.3, 0.2])
     exact, _ = exact_block(x, y, a, b, A, B, 0.01)
     result = transport.weak_ot(x, y, a, b, A=A, B=B, ridge=0.01, settings=transport.FastSettings(1e-5, max_iter))
     assert -1e-7 <= result.objective - exact <= result.gap + 1e-7
@@ -54,7 +55,8 @@ def test_an_indefinite_b_is_refused():
 
 
 def test_gluing_merges_equal_barycenters_and_keeps_the_objective():
-    x, y = np.array([[1.0], [2.0], [3.0]]), np.array([[-1.0], [0.0], [1.0], [4.0]])
+    x = np.array([[1.0], [2.0], [3.0]])
+    y = np.array([[-1.0], [0.0], [1.0], [4.0]])
     plan = np.array([[1, 0, 1, 0], [0, 2, 0, 0], [0, 0, 1, 3]]) / 8
     gluing = transport.glue(y, plan)
     assert gluing.member.tolist() == [0, 0, 1]
@@ -78,7 +80,8 @@ def test_the_projection_law_lies_below_the_target_and_carries_the_objective():
 
 def test_a_strong_ridge_contracts_as_promised():
     x, y, a, b = cloud_pair(3, 4, 5, 2, 2)
-    x, y = x + 1, y + 1
+    x = x + 1
+    y = y + 1
     threshold = 2 * np.linalg.eigvalsh(x.T @ (a[:, None] * x))[-1]
     ridge = 3 * threshold
     guarantee = transport.ridge_guarantee(x, y, a, b, ridge=ridge)

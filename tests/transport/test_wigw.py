@@ -33,7 +33,8 @@ def test_plans_are_feasible_and_the_objective_is_theirs(clouds, options):
 @pytest.mark.parametrize("scales", [(1e-6, 1e-6), (1e8, 1e8), (1e4, 1e-4), (1e-4, 1e4), (0, 1), (1, 0), (1e25, 1e25)])
 def test_extreme_scales_and_weights_stay_feasible(scales):
     x, y, a, b = cloud_pair(3, 20, 30)
-    a, b = a**12 / (a**12).sum(), b**12 / (b**12).sum()
+    a = a**12 / (a**12).sum()
+    b = b**12 / (b**12).sum()
     result = transport.wigw(scales[0] * x, scales[1] * (y + 50), a, b, settings=FastSettings(max_iter=200))
     assert_feasible(result, a, b)
     assert np.isfinite(result.objective)
@@ -79,7 +80,8 @@ def test_the_answer_solves_its_own_convex_block(seed):
 def test_the_block_gradient_is_the_objectives_by_finite_differences():
     x, y, a, b = cloud_pair(4)
     result = transport.wigw(x, y, a, b, ridge=0.1, settings=FastSettings(max_iter=5))
-    plan, direction = result.plan.to_dense(), some_plan(a, b, 1) - some_plan(a, b, 2)
+    plan = result.plan.to_dense()
+    direction = some_plan(a, b, 1) - some_plan(a, b, 2)
     gradient = (2 * result.barycenters @ (2 * result.B + 0.1 * np.eye(3)) - 4 * x @ result.A) @ y.T
     up, down = (transport.weak_objective(x, y, plan + step * direction, ridge=0.1) for step in (1e-6, -1e-6))
     assert (up - down) / 2e-6 == pytest.approx(np.vdot(gradient, direction), rel=1e-5)

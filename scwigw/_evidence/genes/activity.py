@@ -17,7 +17,8 @@ from ..._numerics import SparseRows, orthonormal, row_sums, without
 
 # A peak's count is raised by this fraction of the mean count, and where it divides, by this number too. Less lets the
 # noise of nearly closed peaks through; more mutes the peaks of rare cell types.
-_BACKGROUND, _PSEUDOCOUNT = 0.05, 5
+_BACKGROUND = 0.05
+_PSEUDOCOUNT = 5
 # A gene whose links have this norm is given half the variance of others. Lower gives more say to distant peaks.
 _WEAK_LINKS = 0.3
 
@@ -35,7 +36,8 @@ class Peaks(NamedTuple):
     @classmethod
     def of(cls, links: sparse.csr_matrix, covariates: np.ndarray, totals: np.ndarray) -> Peaks:
         """`totals` are the peaks' counts in the query."""
-        raised, total = totals + _BACKGROUND * totals.mean(), totals.sum()
+        raised = totals + _BACKGROUND * totals.mean()
+        total = totals.sum()
         covariates = np.column_stack([np.ones(len(totals)), covariates, row_sums(links)])
         return cls(links, totals / total, np.log(raised), (raised + _PSEUDOCOUNT) / total, covariates)
 
@@ -72,7 +74,8 @@ def gene_activity(counts: SparseRows, peaks: Peaks, groups: np.ndarray, n_groups
     is_second = pd.Series(groups).groupby(groups).cumcount().to_numpy() % 2
     parts = 2 * groups + is_second
     sums = counts.sums_by_group(parts, 2 * n_groups)
-    clusters, of_halves = activity(sums[::2] + sums[1::2]), activity(sums[::2])
+    clusters = activity(sums[::2] + sums[1::2])
+    of_halves = activity(sums[::2])
     half, rest = np.bincount(parts, counts.row_sums(), 2 * n_groups).reshape(-1, 2).T
     scale = np.sqrt(half / np.where(rest > 0, rest, np.inf), dtype=np.float32)
     return GeneActivity(genes, norms[genes], pooled, clusters, (of_halves - clusters) * scale[:, None])

@@ -43,7 +43,8 @@ def measure(scores: ClusterScores, sizes: np.ndarray, state_types: np.ndarray) -
     """`sizes` are the clusters' numbers of cells."""
     chance = _BY_CHANCE / np.sqrt(scores.n_genes)
     fits = np.maximum(scores.fits - chance, 0) + _WEAK_FIT
-    best, same_type = fits.max(axis=1), state_types[fits.argmax(axis=1), None] == state_types
+    best = fits.max(axis=1)
+    same_type = state_types[fits.argmax(axis=1), None] == state_types
     best_of_type = (same_type * fits.max(axis=0)).max(axis=1)
     query_fit = max(np.average(scores.genome_fits.max(axis=1), weights=sizes) - chance, 0) + _WEAK_FIT
     return Measures(

@@ -39,7 +39,8 @@ class Profiles(NamedTuple):
         predicted = without(orthonormal(root * np.column_stack([peaks.covariates, peaks.log_frequency])), predicted)
         variances, directions = np.linalg.eigh((predicted.T @ predicted).astype(float))
         kept = np.flatnonzero(variances >= 1e-6 * variances[-1])[::-1][:_MOST_AXES]
-        strengths, directions = np.sqrt(np.maximum(variances[kept], 1e-20)), directions[:, kept]
+        strengths = np.sqrt(np.maximum(variances[kept], 1e-20))
+        directions = directions[:, kept]
         loadings = predicted @ (directions / strengths).astype(np.float32) / np.where(root > 0, root, np.inf)
         return cls(loadings, (directions * strengths).astype(np.float32))
 

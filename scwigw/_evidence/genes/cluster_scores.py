@@ -39,9 +39,11 @@ def score_clusters(
     activity: GeneActivity, sizes: np.ndarray, log_expression: np.ndarray, state_types: np.ndarray
 ) -> ClusterScores:
     """`sizes` are the clusters' numbers of cells, and `log_expression` is states by genes."""
-    expression, norms = log_expression[:, activity.genes], activity.link_norms
+    expression = log_expression[:, activity.genes]
+    norms = activity.link_norms
     level = expression.mean(axis=0)
-    fold_changes, constant = expression - level, np.ones(len(level))
+    fold_changes = expression - level
+    constant = np.ones(len(level))
     pooled_fit = cosines(*(_residuals(each[None], constant, norms) for each in (activity.pooled, level))).item()
 
     # Highly expressed genes, and those among many peaks, are open in any cell type.
@@ -75,7 +77,8 @@ def _centre_weights(sizes: np.ndarray, cell_types: np.ndarray) -> np.ndarray:
 
 def _fits(activity: np.ndarray, noise: np.ndarray, fold_changes: np.ndarray, *covariates: np.ndarray) -> np.ndarray:
     """Noise weakens a correlation by the root of the signal's part of the variance, which is undone (Spearman)."""
-    activity, markers = _residuals(activity, *covariates), _residuals(np.maximum(fold_changes, 0), *covariates)
+    activity = _residuals(activity, *covariates)
+    markers = _residuals(np.maximum(fold_changes, 0), *covariates)
     signal = np.maximum(1 - (lengths(noise) / lengths(activity)) ** 2, _LEAST_SIGNAL)
     return cosines(activity, markers) / np.sqrt(signal)
 

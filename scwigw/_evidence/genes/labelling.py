@@ -44,13 +44,16 @@ def label_by_genes(
     reference: ReferenceCells, query: QueryCells, clusters: Clusters, genes: GeneData, paired: np.ndarray | None
 ) -> Evidence:
     """`paired` are any paired cells, scaled."""
-    sample, groups, state_types = query.sample, clusters.groups, reference.state_types
+    sample = query.sample
+    groups = clusters.groups
+    state_types = reference.state_types
     sizes = genes.sample.sizes
     scores = score_clusters(genes.sample.activity, sizes, genes.log_expression, state_types)
     measures = measure(scores, sizes, state_types)
 
     points = Scaling.without_pairs(clusters.points[sample], reference.n_types)(clusters.points)
-    start, known = state_shares(scores.fits, sizes)[groups[sample]], measures.shortfall[groups[sample]] == 0
+    start = state_shares(scores.fits, sizes)[groups[sample]]
+    known = measures.shortfall[groups[sample]] == 0
     model, states = fit_cells(points[sample], genes.scores.of(sample), start, genes.places, known)
     probabilities = in_chunks(lambda span: reference.by_type(model(points[span], genes.scores.of(span))), len(points))
     # A cell that the model was fitted on must not vouch for itself.

@@ -21,7 +21,8 @@ _SLOPE = 0.4
 # More steps find more rare states, and let noise split the common ones.
 _STEPS = 3
 # The clusters of a small query leave more to be found.
-_SMALL_QUERY, _SMALL_STEPS = 1000, 5
+_SMALL_QUERY = 1000
+_SMALL_STEPS = 5
 
 
 class CellModel(NamedTuple):
@@ -34,7 +35,8 @@ class CellModel(NamedTuple):
     @classmethod
     def fit(cls, points: np.ndarray, scores: CellScores, membership: np.ndarray, places: np.ndarray) -> CellModel:
         weights = (scores.depth / scores.depth.sum()).astype(np.float32)
-        centre, expected = weights @ scores.points, _SLOPE * (places - weights @ membership @ places)
+        centre = weights @ scores.points
+        expected = _SLOPE * (places - weights @ membership @ places)
         noise = float(scores.depth @ ((scores.points - centre) ** 2).mean(axis=1)) / len(points) + 1e-12
         return cls(Discriminant.fit(points, membership), centre, expected, noise)
 

@@ -31,8 +31,10 @@ _MAP_PAIRS = 3
 UNPAIRED_PAIRS = 300
 # A mixture fitted to its own assignments is too sure of them. Held-out pairs correct this first guess of how much.
 _SOFTENING = 4.5
-_STEPS, _FOLDS = 3, 5
-MOST_UNPAIRED, _MOST_PAIRS = 4000, 10_000
+_STEPS = 3
+_FOLDS = 5
+MOST_UNPAIRED = 4000
+_MOST_PAIRS = 10_000
 
 
 class Pairs(NamedTuple):
@@ -62,7 +64,8 @@ class _Mixture(NamedTuple):
 
 def regress(inputs: np.ndarray, outputs: np.ndarray, at: np.ndarray) -> np.ndarray:
     """Ridge regression with an intercept, evaluated `at` other inputs."""
-    input_mean, output_mean = inputs.mean(axis=0), outputs.mean(axis=0)
+    input_mean = inputs.mean(axis=0)
+    output_mean = outputs.mean(axis=0)
     centred = inputs - input_mean
     gram = centred.T @ centred + _RIDGE * np.eye(inputs.shape[1])
     return output_mean + (at - input_mean) @ np.linalg.solve(gram, centred.T @ (outputs - output_mean))
@@ -87,7 +90,9 @@ def moved_onto(pairs: Pairs, cells: np.ndarray) -> Pairs:
 
 def pair_evidence(reference: ReferenceCells, query: QueryCells, pairs: Pairs, rng: np.random.Generator) -> Evidence:
     """States as Gaussians among the query's cells, placed by the scaled `pairs`."""
-    y, sample, centres = query.scaled, query.sample, reference.state_means
+    y = query.scaled
+    sample = query.sample
+    centres = reference.state_means
     foreign = pairs.cell_types[:, None] != reference.state_types
     closeness = pairs.reference @ centres.T - 0.5 * (centres**2).sum(axis=1)
     states = np.where(foreign, -np.inf, closeness).argmax(axis=1)
@@ -97,7 +102,8 @@ def pair_evidence(reference: ReferenceCells, query: QueryCells, pairs: Pairs, rn
     def fit(kept: np.ndarray) -> _Mixture:
         return _fit_mixture(pairs.reference[kept], pairs.query[kept], states[kept], centres, start, unpaired)
 
-    folds, held_out = rng.permutation(len(states)) % _FOLDS, np.empty((len(states), len(centres)), np.float32)
+    folds = rng.permutation(len(states)) % _FOLDS
+    held_out = np.empty((len(states), len(centres)), np.float32)
     for fold in np.unique(folds):
         held_out[folds == fold] = fit(folds != fold)(pairs.query[folds == fold])
     mixture = fit(folds >= 0)
@@ -128,7 +134,8 @@ def _fit_mixture(
     strength = members.sum(axis=0)[:, None] + _MAP_PAIRS
     anchors = regress(x, y, centres) + members.T @ (y - regress(x, y, x)) / strength
     # Few pairs cannot shape a covariance, so they borrow the shape of the whole query's.
-    scatter, overall = scatter_within(y, members, anchors), unpaired.T @ unpaired / len(unpaired)
+    scatter = scatter_within(y, members, anchors)
+    overall = unpaired.T @ unpaired / len(unpaired)
     borrowed = 3 * y.shape[1]
     size = (np.trace(scatter) + 1) / (len(y) + 1) / (np.trace(overall) + 1e-12)
     mixture = _Mixture(anchors, (scatter + borrowed * size * overall) / (len(y) + borrowed), start)

@@ -25,9 +25,12 @@ def combine(by_pairs: Evidence, other: Evidence | None, query: QueryCells, pairs
     cells. The regression learns from those and from the pairs, so few pairs change little and many decide.
     `foreign` pairs are of another experiment than the query.
     """
-    y, sample = query.scaled, query.sample
-    kinds, n_types = [by_pairs] if other is None else [by_pairs, other], by_pairs.probabilities.shape[1]
-    labels, some = one_hot(pairs.cell_types, n_types), sample[bounded_sample(len(sample), MOST_UNPAIRED, 0)]
+    y = query.scaled
+    sample = query.sample
+    kinds = [by_pairs] if other is None else [by_pairs, other]
+    n_types = by_pairs.probabilities.shape[1]
+    labels = one_hot(pairs.cell_types, n_types)
+    some = sample[bounded_sample(len(sample), MOST_UNPAIRED, 0)]
     # Pairs of a type that the query lacks would teach the wrong proportions.
     present = kinds[-1].probabilities[sample].mean(axis=0)
     relevance = np.minimum(2 * present / np.maximum(labels.mean(axis=0), 1e-9), 1)[pairs.cell_types]
@@ -67,7 +70,8 @@ def _fit_weights(logs: np.ndarray, labels: np.ndarray, penalty: float) -> np.nda
     before = np.eye(logs.shape[2])[-1]
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
-        fitted, moved = log_softmax(logs @ weights, axis=1), weights - before
+        fitted = log_softmax(logs @ weights, axis=1)
+        moved = weights - before
         value = 0.5 * penalty * moved @ moved - (labels * fitted).sum()
         return value, penalty * moved + np.einsum("ik,ikw->w", np.exp(fitted) - labels, logs)
 

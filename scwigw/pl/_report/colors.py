@@ -7,7 +7,8 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
 #: Of novel cells and doublets, where the colour is the label.
-NOVEL_COLOR, DOUBLET_COLOR = "#c4c7cc", "#20242b"
+NOVEL_COLOR = "#c4c7cc"
+DOUBLET_COLOR = "#20242b"
 _STEPS = 16
 
 

@@ -14,7 +14,9 @@ from .colors import ramp, shades
 # A fit this high gets the darkest shade, on every page, so that a poor reference looks pale.
 _GOOD_FIT = 0.25
 _GOOD_FIT_OF_RNA = 0.6
-_MOST_TYPES, _MOST_MARKED_TYPES, _MOST_GENES = 22, 18, 15
+_MOST_TYPES = 22
+_MOST_MARKED_TYPES = 18
+_MOST_GENES = 15
 # A group is explained as novel if this fraction of its cells is.
 _PARTLY_NOVEL = 0.25
 
@@ -46,14 +48,16 @@ def groups(stored: StoredResult) -> tuple[list[str], list[Group]]:
     markers = record.get("group_markers", pd.DataFrame({"group": [], "gene": []}))
     fits = pd.DataFrame(record["group_fits"], columns=stored.names("classes")) if "group_fits" in record else None
     types = [] if fits is None else _in_diagonal_order(fits.loc[np.unique(cells["group"])])
-    rows, colors = [], ramp("Blues")
+    rows = []
+    colors = ramp("Blues")
     good_fit = _GOOD_FIT_OF_RNA if record.get("groups_of_rna") else _GOOD_FIT
     for number, own in cells.groupby("group"):
         row = pd.Series(dtype=float) if fits is None else fits.loc[number]
         genes = markers["gene"][markers["group"] == number].tolist()[:_MOST_GENES]
         shaded = list(zip(row[types], shades(row[types] / good_fit, colors), strict=True))
         nearest = list(row.nlargest(2).items())
-        label, suggestion = own["label"].mode()[0], next(iter(own["suggestion"].mode()), "")
+        label = own["label"].mode()[0]
+        suggestion = next(iter(own["suggestion"].mode()), "")
         rows.append(Group(number, len(own), label, own["novel"].mean(), genes, shaded, nearest, suggestion))
     return types, rows
 
@@ -75,7 +79,8 @@ def dot_plot(stored: StoredResult) -> DotPlot | None:
     """Of the commonest labels, if two or more have cells that are not novel."""
     if (tables := stored.record.get("markers")) is None:
         return None
-    names, sizes = stored.names("classes"), np.asarray(tables["n_cells"])
+    names = stored.names("classes")
+    sizes = np.asarray(tables["n_cells"])
     types = np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(enough_cells(sizes)), _MOST_MARKED_TYPES)]
     owners = np.asarray(tables["cell_types"], object)
     genes = [gene for name in names[types] for gene in np.flatnonzero(owners == name)]

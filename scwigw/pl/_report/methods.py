@@ -7,8 +7,10 @@ _METHOD = "barycentric weak inner-product Gromov-Wasserstein transport (Mroueh)"
 
 def methods(stored: StoredResult) -> str:
     """A field that an older record lacks is left unsaid."""
-    record, samples = stored.record, stored.samples
-    inputs, used = record.get("inputs", {}), list(record["evidence"]["used"])
+    record = stored.record
+    samples = stored.samples
+    inputs = record.get("inputs", {})
+    used = list(record["evidence"]["used"])
     cells = f"{len(record['target_names']):,} cells" + ("" if samples is None else f" of {samples.nunique()} samples")
     sentences = [
         f"{cells} were labelled with scwigw {record['version']} (random seed {record['settings']['random_state']})."

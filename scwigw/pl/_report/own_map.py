@@ -15,9 +15,11 @@ from .._canvas import BLUE, GREY, ORANGE, as_hex, label_palette, palette
 from .assays import compare_assays
 from .colors import DOUBLET_COLOR, NOVEL_COLOR, ramp, shades
 
-_SIDE, _MOST_CELLS = 1000, 5000
+_SIDE = 1000
+_MOST_CELLS = 5000
 # t-SNE lays out this many cells, and the others land among their nearest few. Its time grows as their square.
-_LAID_OUT, _NEIGHBOURS = 700, 5
+_LAID_OUT = 700
+_NEIGHBOURS = 5
 
 
 class View(NamedTuple):
@@ -43,13 +45,17 @@ class Map(NamedTuple):
 def own_map(stored: StoredResult) -> Map:
     cells, points, depth = _sampled_cells(stored)
     if (umap := _stored_map(stored, "X_umap")) is not None:
-        origin, spots = "your own UMAP", umap[cells]
+        origin = "your own UMAP"
+        spots = umap[cells]
     elif depth is not None and (kept := _stored_map(stored, f"X_{stored.key}_map")) is not None:
-        origin, spots = "their own data alone", kept[cells]
+        origin = "their own data alone"
+        spots = kept[cells]
     elif depth is None:
-        origin, spots = "the joint embedding", _laid_out(points, stored.groups[cells])
+        origin = "the joint embedding"
+        spots = _laid_out(points, stored.groups[cells])
     else:
-        origin, spots = "their own data alone", _laid_out(points / lengths(points), stored.groups[cells])
+        origin = "their own data alone"
+        spots = _laid_out(points / lengths(points), stored.groups[cells])
     spots = (spots - (spots.max(axis=0) + spots.min(axis=0)) / 2) / max(np.ptp(spots, axis=0).max(), 1e-12)
     spots = _SIDE * (0.5 + 0.94 * spots * [1, -1])
     marks = pd.Series([f"M{x:.0f} {y:.0f}h0" for x, y in spots])
@@ -106,7 +112,8 @@ def _laid_out(points: np.ndarray, groups: np.ndarray) -> np.ndarray:
 
 def _colourings(stored: StoredResult, cells: np.ndarray, depth: np.ndarray | None) -> Iterator[tuple]:
     """The title of each view, the colour of each cell, and the legend."""
-    novelty, doublet = stored.novelty.to_numpy(float)[cells], stored.doublet.to_numpy(float)[cells]
+    novelty = stored.novelty.to_numpy(float)[cells]
+    doublet = stored.doublet.to_numpy(float)[cells]
     colors = stored.labels.iloc[cells].astype(object).map(as_hex(label_palette(stored))).to_numpy(object)
     apart = {("novel", NOVEL_COLOR): novelty > NOVEL, ("doublet", DOUBLET_COLOR): doublet > DOUBLET}
     for (_, color), these in apart.items():

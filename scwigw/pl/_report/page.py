@@ -55,7 +55,9 @@ def report(data: AnnData | MuData, path: str | PathLike[str], *, key: str = "wig
 
 def render_report(stored: StoredResult, verdict: Verdict) -> str:
     inputs = stored.record.get("inputs", {})
-    record, scores, confidences = stored.record, stored.scores or {}, stored.confidence
+    record = stored.record
+    scores = stored.scores or {}
+    confidences = stored.confidence
     cell_types = get.summary(stored.data, key=stored.key).sort_values("n_cells", ascending=False, kind="stable")
     heatmap_types, group_rows = groups(stored)
     environment = jinja2.Environment(
@@ -104,7 +106,8 @@ def render_report(stored: StoredResult, verdict: Verdict) -> str:
 def _samples(stored: StoredResult) -> list[Any]:
     if stored.samples is None:
         return []
-    samples, novel = as_labels(stored.samples), stored.novelty > NOVEL
+    samples = as_labels(stored.samples)
+    novel = stored.novelty > NOVEL
     cells = pd.DataFrame({"confidence": stored.confidence, "novel": novel, "doublets": stored.doublet > DOUBLET})
     table = cells.groupby(samples, observed=True).agg({"confidence": "median", "novel": "mean", "doublets": "mean"})
     sizes = samples.value_counts()
@@ -115,7 +118,8 @@ def _samples(stored: StoredResult) -> list[Any]:
 
 
 def _pictures(stored: StoredResult, scores: Mapping[str, Any]) -> dict[str, str]:
-    pictures, names = {}, stored.labels.cat.categories
+    pictures = {}
+    names = stored.labels.cat.categories
     if "accuracy" in scores:
         size = text_width(names) + 2.5 + min(0.27 * len(names), 7), text_width(names) + 1.8 + 0.17 * len(names)
         pictures["confusion"] = _picture(partial(confusion, stored.data, key=stored.key), size)
@@ -125,7 +129,8 @@ def _pictures(stored: StoredResult, scores: Mapping[str, Any]) -> dict[str, str]
 
 
 def _picture(plot: Callable[..., Any], size: tuple[float, float], n_panels: int = 1) -> str:
-    figure, buffer = Figure(size, layout="constrained"), io.BytesIO()
+    figure = Figure(size, layout="constrained")
+    buffer = io.BytesIO()
     plot(ax=figure.subplots(1, n_panels), show=False)
     figure.savefig(buffer, format="png", dpi=_DPI)
     return base64.b64encode(buffer.getvalue()).decode()

@@ -10,10 +10,12 @@ from ... import metrics
 from ..._cells import DOUBLET
 from ..._store import StoredResult, scored_labels
 
-SURE, DOUBTED = 0.9, 0.5
+SURE = 0.9
+DOUBTED = 0.5
 
 # An accuracy or a macro-F1 below the first is poor. An accuracy below the second is bad.
-_POOR_SCORE, _BAD_ACCURACY = 0.7, 0.5
+_POOR_SCORE = 0.7
+_BAD_ACCURACY = 0.5
 
 
 class Agreement(NamedTuple):
@@ -41,7 +43,8 @@ class Verdict(NamedTuple):
 
 def judge(stored: StoredResult) -> Verdict:
     """Only a result with evidence, no warning, no poor score and few doubted cells, doublets aside, is sound."""
-    cells, has_evidence = ~(stored.doublet > DOUBLET).to_numpy(), len(stored.record["evidence"]["used"]) > 0
+    cells = ~(stored.doublet > DOUBLET).to_numpy()
+    has_evidence = len(stored.record["evidence"]["used"]) > 0
     doubted = (stored.confidence[cells] < DOUBTED).mean()
     lost = (_confidence_of_three(stored)[cells] < DOUBTED).mean() if has_evidence else doubted
     agreement = _agreement(stored)
@@ -71,7 +74,8 @@ def _agreement(stored: StoredResult) -> Agreement | None:
 
 def _confidence_of_three(stored: StoredResult) -> np.ndarray:
     """What each cell's confidence would be if its three best types were one."""
-    best, confidence = np.sort(stored.probabilities, axis=1)[:, -3:], stored.confidence.to_numpy()
+    best = np.sort(stored.probabilities, axis=1)[:, -3:]
+    confidence = stored.confidence.to_numpy()
     # Novelty and weak evidence are spread evenly over the probabilities, and no merging would remove them.
     spread = np.maximum(best[:, -1] - confidence, 0)
     return confidence + np.maximum(best[:, :-1] - spread[:, None], 0).sum(axis=1)
