@@ -38,20 +38,39 @@ def unlocked_on_errors() -> Iterator[None]:
 
 
 class GuardedFile(io.FileIO):
-    """A file for HDF5, which crashes the process if a write fails. So the failure is held back until it is closed."""
+    """A file for HDF5, which crashes the process if a write fails. So the failure is held back until it is closed.
 
-    failure: OSError | None = None
+    HDF5 reads its own structures again, and would crash on what is missing. So later writes are kept in memory.
+    """
+
+    def __init__(self, path: Path, mode: str) -> None:
+        super().__init__(path, mode)
+        self.failure: OSError | None = None
+        self._unwritten: list[tuple[int, bytes]] = []
 
     def write(self, data: Any) -> int:
-        rest = memoryview(data).cast("B")
-        end = self.tell() + memoryview(data).nbytes
+        start = self.tell()
+        whole = rest = memoryview(data).cast("B")
         try:
             while rest and not self.failure:
                 rest = rest[super().write(rest) :]
         except OSError as error:
             self.failure = error
-        self.seek(end)
-        return memoryview(data).nbytes
+        if self.failure:
+            self._unwritten.append((start, bytes(whole)))
+        self.seek(start + len(whole))
+        return len(whole)
+
+    def readinto(self, buffer: Any) -> int:
+        start = self.tell()
+        target = memoryview(buffer).cast("B")
+        count = super().readinto(target) or 0
+        target[count:] = bytes(len(target) - count)
+        for place, content in self._unwritten:
+            piece = content[max(start - place, 0) : max(start + len(target) - place, 0)]
+            offset = max(place - start, 0)
+            target[offset : offset + len(piece)] = piece
+        return len(target)
 
     def truncate(self, size: int | None = None) -> int:
         try:
