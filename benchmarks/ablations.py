@@ -9,12 +9,14 @@ from unittest import mock
 
 import numpy as np
 
-from scwigw._atlas import signatures
-from scwigw._cells import clusters, log_expression, states
-from scwigw._coupling import fused
-from scwigw._evidence import weighing
-from scwigw._evidence.genes import cluster_scores, labelling, probabilities
-from scwigw._genome import links
+from scwigw._atlas import of_cells as signatures
+from scwigw._data import activity as links
+from scwigw._labelling import by_genes as labelling
+from scwigw._labelling import by_genes as probabilities
+from scwigw._labelling import cluster_fits as cluster_scores
+from scwigw._labelling import clusters, states, weighing
+from scwigw._labelling.states import log_expression
+from scwigw.transport import _fused as fused
 
 Switch = Callable[[], AbstractContextManager]
 

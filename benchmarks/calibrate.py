@@ -14,10 +14,11 @@ from scipy.optimize import least_squares, minimize
 from sklearn.metrics import roc_auc_score
 
 import scwigw
-from scwigw._evidence import Evidence
-from scwigw._evidence.genes import calibration, labelling
-from scwigw._evidence.genes.calibration import Measures, calibrated, novelty
-from scwigw._pipeline import assay
+from scwigw._labelling import by_genes as labelling
+from scwigw._labelling import calibration
+from scwigw._labelling.calibration import Measures, calibrated, novelty
+from scwigw._labelling.evidence import Evidence
+from scwigw.tl import _assays as assay
 
 from .common import parser, publish
 from .trials import SAMPLES, SIMULATED, Trial, real_trials, simulated_trials

@@ -13,7 +13,7 @@ from unittest import mock
 
 import pandas as pd
 
-from scwigw._genome import BUILDS
+from scwigw._data.gene_files import BUILDS
 
 from .common import data_folder
 

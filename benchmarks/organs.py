@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 import scwigw
-from scwigw._store import StoredResult
 
 from . import rivals
 from .cases import Case
@@ -27,7 +26,7 @@ def labelled(organ: Organ, case: Case, without: str | None = None) -> tuple[pd.D
     scwigw.tl.align(query, atlas=atlas, **case.options)
     obs = query.obs.rename(columns=lambda name: name.removeprefix("wigw_"))
     cells = obs.assign(right=organ.is_right(case.truth, obs["label"].to_numpy(str)))
-    return cells, scwigw.pl.judge(StoredResult.of(query, "wigw")).level
+    return cells, scwigw.get.verdict(query).level
 
 
 def of_organ(name: str, seed: int, environments: Path | None, out: Path) -> tuple[dict, dict]:

@@ -15,7 +15,7 @@ from scipy.stats import ortho_group
 
 import scwigw
 from scwigw import metrics, transport
-from scwigw._cells import Scaling
+from scwigw._labelling.cells import Scaling
 
 from . import baselines
 from .common import load, parser, timed

@@ -15,7 +15,7 @@ from sklearn.model_selection import cross_val_predict
 
 import scwigw
 from scwigw import metrics
-from scwigw._cells import Scaling
+from scwigw._labelling.cells import Scaling
 
 from . import baselines, rivals
 from .cases import Case

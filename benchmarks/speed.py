@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 import scwigw
-from scwigw._cells import Scaling
-from scwigw._embed import decompose
-from scwigw._numerics import Block, Panels, SparseRows, in_parallel, serial_blas, spans
+from scwigw._atlas import pca_lsi as decompose
+from scwigw._labelling.cells import Scaling
+from scwigw._utils.sparse_rows import Block, Panels, SparseRows
+from scwigw._utils.threads import in_parallel, serial_blas, spans
 
 from . import cases
 from .common import EMBEDDINGS, PBMC, load, parser, publish, timed

@@ -80,7 +80,7 @@ def command(*words: str) -> dict[str, float]:
 
 
 def command_with_loops(*words: str) -> dict[str, float]:
-    sys.modules["scwigw._numerics.vectors"] = None  # as if it did not compile
+    sys.modules["scwigw._utils.vectors"] = None  # as if it did not compile
     return command(*words)
 
 
@@ -198,7 +198,7 @@ def annotate(path: str, reference: str, bed: str, out: str) -> dict[str, float]:
 def table(path: str, tool: str) -> dict[str, float]:
     import pandas as pd
 
-    from scwigw.io._metrics import read_metrics
+    from scwigw.io._cell_lists import read_metrics
 
     cells = pd.read_csv(path, index_col=0, nrows=10_000).index
     if tool == "pandas":

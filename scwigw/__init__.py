@@ -4,11 +4,11 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
-from ._messages import DoubtWarning, settings
+from ._utils.messages import DoubtWarning, settings
 
 if TYPE_CHECKING:
     from . import datasets, get, io, metrics, pl, pp, tl, transport
-    from ._atlas import Atlas
+    from ._atlas.atlas import Atlas
 
 __all__ = ["Atlas", "DoubtWarning", "datasets", "get", "io", "metrics", "pl", "pp", "settings", "tl", "transport"]
 
@@ -18,7 +18,7 @@ def __getattr__(name: str) -> Any:
     if name == "__version__":
         return version(__name__)
     if name == "Atlas":
-        return import_module("._atlas", __name__).Atlas
+        return import_module("._atlas.atlas", __name__).Atlas
     if name in __all__:
         return import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

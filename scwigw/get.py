@@ -6,13 +6,17 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from ._evidence import NOVEL
-from ._inputs import as_labels, find_column, joined_cells
-from ._numerics import refuse_dense
-from ._store import UNKNOWN, StoredResult, derived_name
-from .transport import GroupedPlan, MatrixPlan
+from ._data.labels import as_labels
+from ._data.objects import find_column
+from ._data.samples import joined_cells
+from ._labelling.evidence import NOVEL
+from ._result.stored import StoredResult
+from ._result.storing import UNKNOWN, derived_name
+from ._result.verdict import Verdict, judge
+from ._utils.arrays import refuse_dense
+from .transport._plan import GroupedPlan, MatrixPlan
 
-__all__ = ["composition", "coupling", "joint", "markers", "probabilities", "summary"]
+__all__ = ["composition", "coupling", "joint", "markers", "probabilities", "summary", "verdict"]
 
 # The normal quantile of a 95% interval.
 _Z = 1.96
@@ -135,6 +139,31 @@ def summary(data: AnnData | MuData, groupby: str | None = None, *, key: str = "w
     inside = (lineages[None] == own[:, None, None]).any(axis=2)
     rivals = means.mask(inside, -1)
     return table.assign(runner_up=rivals.idxmax(axis=1), runner_up_probability=rivals.max(axis=1).clip(lower=0))
+
+
+def verdict(data: AnnData | MuData, *, key: str = "wigw") -> Verdict:
+    """Whether the labels can be relied on, as the top of the report says it.
+
+    Parameters
+    ----------
+    data
+        An object that :func:`scwigw.tl.align` has run on.
+    key
+        The `key_added` of `align`.
+
+    Returns
+    -------
+    Its `level` is `"good"`, `"mixed"` or `"bad"`, and its `headline` says that in words. Each of its `doubts` has a
+    `code`, the `facts` behind it, and a `message` with the remedy.
+
+    Examples
+    --------
+    >>> import scwigw
+    >>> mdata = scwigw.tl.align(scwigw.datasets.simulated_multiome(300), copy=True)
+    >>> scwigw.get.verdict(mdata).headline
+    'These labels look sound'
+    """
+    return judge(StoredResult.shown(data, key))
 
 
 def composition(data: AnnData | MuData, groupby: str | None = None, *, key: str = "wigw") -> pd.DataFrame:

@@ -7,8 +7,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
-from ._numerics import in_parallel, spans
-from .transport import BLOCK_ENTRIES, Plan, as_plan, as_points
+from ._utils.threads import in_parallel, spans
+from .transport import Plan
+from .transport._plan import BLOCK_ENTRIES, as_plan
+from .transport._problem import as_points
 
 __all__ = ["accuracy", "ari", "confusion", "foscttm", "macro_f1", "mrr", "nmi", "per_class", "ranks", "top_k"]
 

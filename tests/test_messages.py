@@ -2,7 +2,7 @@ import io
 
 import pytest
 
-from scwigw._messages import progress
+from scwigw._utils.messages import progress
 
 
 @pytest.mark.parametrize("terminal", [False, True])

@@ -12,7 +12,7 @@ from mudata import MuData
 from nbclient import NotebookClient
 
 from benchmarks.mirror import mirror
-from scwigw.cli._atlases import fetch
+from scwigw.cli._commands import fetch
 
 from .helpers import read_real
 

@@ -12,10 +12,9 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._embed import Modality, PerModality, check_choices, choose_recipe
-from .._genome import cannot_be_genes, holds_both_modalities
-from .._inputs import (
-    DEFAULT_LABEL_KEY,
+from .._data.features import cannot_be_genes, holds_both_modalities
+from .._data.labels import DEFAULT_LABEL_KEY, label_keys, read_annotation
+from .._data.objects import (
     FEWEST_CELLS,
     FEWEST_PAIRS,
     PAIRED_SHARE,
@@ -23,19 +22,17 @@ from .._inputs import (
     check_cells,
     check_object,
     find_modality,
-    holds_profiles,
-    label_keys,
-    read_annotation,
-    read_batches,
-    read_profiles,
     require_column,
     require_modality,
 )
-from .._messages import log
-from .._numerics import group_means
-from .file import read_atlas, write_atlas
-from .fitting import as_own_pairs, fit_paired, fit_reference
-from .profiles import of_profiles, of_rows
+from .._data.samples import read_batches
+from .._utils.groups import group_means
+from .._utils.messages import log
+from .atlas_file import read_atlas, write_atlas
+from .mean_tables import read_profiles
+from .modality import Modality, PerModality, check_choices, choose_recipe
+from .of_cells import as_own_pairs, fit_paired, fit_reference
+from .of_means import holds_profiles, of_profiles, of_rows
 from .reference import Reference
 
 

@@ -3,14 +3,16 @@
 The types of all organs together mislead: islet cells pass for neurons. So the organ is chosen before the types.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._evidence import GeneSample, score_clusters
-from .profiles import of_states
+from .._labelling.by_genes import GeneSample
+from .._labelling.cluster_fits import score_clusters
+from .of_means import of_states
 from .reference import Reference
 
 #: It has the cell types that all organs share, and an epithelium of no organ.
@@ -19,6 +21,8 @@ OTHER_ORGAN = "other"
 _LEAD = 1.1
 _LEAST_GAIN = 0.003
 _IMMUNE = ("lymphocyte", "myeloid leukocyte", "dendritic cell")
+# The found organ's gain over the runner-up's.
+_CLEAR = 1.2
 
 
 class FoundOrgan(NamedTuple):
@@ -64,3 +68,21 @@ def find_organ(reference: Reference, assays: list[GeneSample]) -> FoundOrgan:
         name = "blood" if lineages.isin(_IMMUNE).all() and gains[OTHER_ORGAN] <= _LEAST_GAIN else OTHER_ORGAN
     rival = gains.drop(name).idxmax()
     return FoundOrgan(name, float(gains[name]), rival, float(gains[rival]), by_own_types)
+
+
+def organ_in_words(organ: Mapping[str, Any]) -> str:
+    """Of the record's `organ`."""
+    name = organ["name"]
+    overrule = "To overrule that, name the organ with --organ, or as `organ` in datasets.atlas."
+    if "gain" not in organ:
+        return f"The organ was given as {name}."
+    if not organ["by_own_types"]:
+        blood = f"and all groups are of immune cells, so the organ was taken to be {name}"
+        outcome = "so those that all organs share were used" if name == OTHER_ORGAN else blood
+        return f"No organ's own cell types were found, {outcome}. {overrule}"
+    lead = "clearly" if organ["gain"] >= _CLEAR * organ["runner_up_gain"] else "but only narrowly"
+    rival = "an epithelium of no organ" if organ["runner_up"] == OTHER_ORGAN else organ["runner_up"]
+    return (
+        f"The organ was found to be {name}, {lead}: its own cell types raise the mean fit by {organ['gain']:.3f}, "
+        f"against {organ['runner_up_gain']:.3f} for {rival}. {overrule}"
+    )

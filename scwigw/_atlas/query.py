@@ -1,4 +1,4 @@
-"""A query under an atlas: its embedding, and the paired cells that link the two."""
+"""A query under an atlas: its embedding, the paired cells that link the two, and its counts near the atlas's genes."""
 
 from functools import partial
 from typing import NamedTuple
@@ -7,13 +7,21 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._cells import QueryCells, ReferenceCells
-from .._embed import Modality, Recipe
-from .._evidence import Pairs
-from .._genome import features_of, match_features
-from .._inputs import FEWEST_CELLS, FEWEST_PAIRS
-from .._messages import log
-from .._numerics import FITTED_CELLS, bounded_sample
+from .._data.activity import Activity
+from .._data.counts import rows_to_read
+from .._data.features import features_of, match_features
+from .._data.objects import FEWEST_CELLS, FEWEST_PAIRS
+from .._labelling.by_expression import cluster_expression, expression_loadings, fullness
+from .._labelling.by_genes import CellScores, GeneData, GeneSample, Profiles, score_cells
+from .._labelling.by_pairs import Pairs
+from .._labelling.cells import QueryCells, ReferenceCells
+from .._labelling.cluster_fits import Peaks, gene_activity
+from .._utils.arrays import FITTED_CELLS, bounded_sample, sample_of_each
+from .._utils.messages import log
+from .._utils.sparse_rows import Panels
+from .._utils.threads import in_parallel
+from .modality import Modality, Recipe
+from .pca_lsi import enough_cells
 from .reference import MOST_GUESTS, LabelledCells, PairedCells, Reference
 
 
@@ -110,3 +118,43 @@ def declared_pairs(cells: LabelledCells, names: pd.Index, embedding: np.ndarray)
     if len(rows) < FEWEST_PAIRS:
         raise ValueError(f"Only {len(rows)} paired cells have a label and counts; {FEWEST_PAIRS} are needed.")
     return Pairs(cells.embedding[partners[rows]], embedding[rows], cells.cell_types[partners[rows]], rows)
+
+
+def read_sample(activity: Activity, rows: np.ndarray, groups: np.ndarray, n_groups: int) -> GeneSample:
+    """Of the query's `rows`, whose clusters are the `groups`. No other counts are held."""
+    places = sample_of_each(groups, enough_cells(activity.counts))
+    counts = activity.read(rows[places])
+    totals = counts.column_sums()
+    if not (totals @ activity.links.weights).any():
+        raise ValueError("No query cell has counts in any linked gene; check `genes`, or pass prior=None.")
+    peaks = Peaks.of(*activity.links, totals)
+    sizes = np.bincount(groups, minlength=n_groups).astype(np.float32)
+    if not activity.is_expression:
+        return GeneSample(counts, places, peaks, gene_activity(counts, peaks, groups[places], n_groups), sizes)
+    expression = cluster_expression(counts, peaks.links, groups[places], n_groups)
+    # Squared, since RNA fits several times as well as ATAC does.
+    weight = float(fullness(np.concatenate([np.diff(block.indptr) for block in counts.blocks])).mean()) ** 2
+    return GeneSample(counts, places, peaks, expression, sizes, weight)
+
+
+def score_query(activity: Activity, held: GeneSample, cells: LabelledCells, query: EmbeddedQuery) -> GeneData:
+    """The cells outside the `held` sample are read and scored a block at a time."""
+    rows = np.flatnonzero(query.usable)
+    sample = query.cells.sample[held.places]
+    counts = held.counts
+    if activity.is_expression:
+        profiles = Profiles(expression_loadings(cells.expression, held.peaks.links), places=np.empty(0))
+    else:
+        profiles = Profiles.fit(cells.expression, held.peaks)
+    score = partial(score_cells, Panels.of(profiles.loadings))
+    parts = list(in_parallel(score, counts.blocks))
+    others = np.delete(np.arange(len(rows)), sample)
+    order = np.empty(len(rows), int)
+    order[sample] = np.arange(len(sample))
+    if len(others):
+        read = rows_to_read(rows[others], len(query.usable))
+        more, order_of_read = activity.map(score, read)
+        parts = parts + more
+        order[others] = len(sample) + order_of_read[np.searchsorted(read, rows[others])]
+    scores = CellScores(*(np.concatenate(part)[order] for part in zip(*parts, strict=True)))
+    return GeneData(cells.expression, profiles.places, held, scores)

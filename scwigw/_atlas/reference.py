@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._cells import mean_expression
-from .._embed import Embedder
+from .._labelling.states import mean_expression
+from .modality import Embedder
 
 #: The most paired cells whose open peaks an atlas keeps. More would teach little more, and make a larger file.
 MOST_GUESTS = 3000

@@ -12,7 +12,7 @@ from typing import Annotated, Any
 
 import typer
 
-from .._messages import settings
+from .._utils.messages import settings
 
 app = typer.Typer(
     help="Give each ATAC cell its cell type, with an honest confidence.",
@@ -230,9 +230,9 @@ def build(
 @atlas_app.command("list")
 def list_atlases() -> None:
     """Show the organs of the body atlas, for --organ, and the atlases of single studies, for --reference."""
-    from . import _atlases
+    from . import _commands
 
-    _atlases.list_atlases()
+    _commands.list_atlases()
 
 
 @atlas_app.command()
@@ -247,9 +247,9 @@ def fetch(
 ) -> None:
     """Fill the cache, so that later runs need no network. SCWIGW_CACHE says where it is."""
     settings.quiet = quiet
-    from . import _atlases
+    from . import _commands
 
-    _atlases.fetch(names, genes)
+    _commands.fetch(names, genes)
 
 
 @app.command()

@@ -1,28 +1,31 @@
 """Files in, files out."""
 
+import os
+import sys
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from mudata import MuData
 
 from .. import datasets, io, tl
-from .._atlas import Atlas
-from .._files import check_writable, readable
-from .._genome import fetch_gencode, genome_build, read_genes
-from .._inputs import multimodal
-from .._messages import log
-from .._store import StoredResult
-from ..io import (
-    check_readable,
-    fragments_in,
-    read_corrections,
-    sample_names,
-)
-from ._atlases import suggest_if_cached
-from ._labelling import Labelling
-from ._outputs import Outputs
-from ._reading import Reader, is_aggregated, query_of, read_beside
-from ._references import atlas_of, is_name, result_file
+from .._atlas.atlas import Atlas
+from .._data.gene_files import BUILDS, fetch_gencode, genome_build, read_genes
+from .._data.objects import FEWEST_CELLS, multimodal
+from .._labelling.evidence import NOVEL
+from .._result.stored import StoredResult
+from .._utils.downloads import cache_folder
+from .._utils.messages import listed, log
+from .._utils.opening import readable
+from .._utils.writing import check_writable
+from ..datasets._atlases import BODY, SYNONYMS, cached_body, organs
+from ..io._folders import sample_names
+from ..io._label_tables import read_corrections
+from ..io._result_folder import Outputs
+from ..io._stores import check_readable, fragments_in
+from ..io._study import Reader, is_aggregated, query_of, read_beside
+from ._references import Labelling, atlas_of, is_name, result_file
 
 #: Stores larger than this are read from disk in chunks.
 LAZY_BYTES = 1_000_000_000
@@ -60,7 +63,7 @@ def align(
     def fit() -> Atlas | None:
         # Fragments take long to count, and bring no RNA. A failed download of their atlas must show first.
         if organ or (are_fragments and not (reference or atlas)):
-            return datasets.atlas(datasets.BODY, organ=organ)
+            return datasets.atlas(BODY, organ=organ)
         if reference:
             return atlas_of(reference, Reader(False, LAZY_BYTES).reference, labelling, options, by_name=by_name)
         return Atlas.load(atlas) if atlas else None
@@ -127,3 +130,47 @@ def demo(outputs: Outputs) -> None:
     tl.align(mdata)
     with outputs.drafted() as draft:
         draft.write(mdata, {"input": "a simulated sample"})
+
+
+def list_atlases() -> None:
+    table = pd.DataFrame({"organ": organs()})
+    table["also called"] = [", ".join(SYNONYMS.get(organ, ())) for organ in table["organ"]]
+    print(f"{BODY}: human and mouse, pooled from many studies. It is the default; --organ names its organ.\n")
+    _print_table(table)
+    print("\nThe atlases of single studies, for --reference:\n")
+    _print_table(datasets.atlases().reset_index())
+
+
+def _print_table(table: pd.DataFrame) -> None:
+    widths = [max(len(name), column.str.len().max()) for name, column in table.items()]
+    for row in (table.columns, *table.to_numpy()):
+        line = "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+        # A Windows pipe cannot take every author's name.
+        print(line.encode(sys.stdout.encoding or "utf-8", "replace").decode(sys.stdout.encoding or "utf-8"))
+
+
+def fetch(names: list[str] | None, builds: list[str] | None) -> None:
+    if unknown := [build for build in builds or () if not genome_build(build)]:
+        raise ValueError(f"There is no genome build {listed(unknown)} to fetch; name one of {listed(BUILDS)}.")
+    cache_folder().mkdir(parents=True, exist_ok=True)
+    if not os.access(cache_folder(), os.W_OK):
+        raise PermissionError(f"{cache_folder()} cannot be written to; name another folder in SCWIGW_CACHE.")
+    for name in names or [BODY]:
+        datasets.atlas(name)
+    for build in builds or BUILDS:
+        read_genes(build)
+    log.info(f"The cache is in {cache_folder()}. On another machine, name a copy of it in SCWIGW_CACHE.")
+
+
+def suggest_if_cached(mdata: MuData, genes: Any) -> None:
+    """A name for novel cells is a help, and no reason to fetch the atlas or to lose the run."""
+    stored = StoredResult.of(mdata, "wigw")
+    if "organ" in stored.record or "group_fits" not in stored.record or (stored.novelty > NOVEL).sum() < FEWEST_CELLS:
+        return
+    if cached_body() is None:
+        log.info("The body atlas may have names for the novel cells: run `scwigw atlas fetch`, and align again.")
+        return
+    try:
+        tl.suggest(mdata, genes=genes)
+    except (OSError, ValueError) as error:
+        log.info(f"The body atlas could not name the novel cells: {error}")

@@ -1,20 +1,67 @@
-"""What --reference may name: a ready atlas, a table of means, labelled cells, or an earlier result."""
+"""Where the labels come from: what --reference may name, and a column, a table or CellTypist."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from mudata import MuData
 
-from .. import datasets
-from .._atlas import NOVEL_LABEL, Atlas
-from .._evidence import NOVEL
-from .._files import PACKED
-from .._inputs import DEFAULT_LABEL_KEY, FEWEST_CELLS, find_column, find_modality
-from .._store import StoredResult
-from ._labelling import Labelling
-from ._outputs import RESULT_FILE
+from .. import datasets, pp
+from .._atlas.atlas import Atlas
+from .._atlas.reference import NOVEL_LABEL
+from .._data.labels import DEFAULT_LABEL_KEY
+from .._data.objects import FEWEST_CELLS, find_column, find_modality, require_column
+from .._labelling.evidence import NOVEL
+from .._result.stored import StoredResult
+from .._utils.opening import PACKED
+from ..datasets._atlases import BODY
+from ..io._label_tables import read_labels
+from ..io._result_folder import RESULT_FILE
+
+
+@dataclass(frozen=True)
+class Labelling:
+    keys: list[str] | None
+    table: Path | None
+    model: str | None
+    #: Whether CellTypist's own types are kept, and not mapped to six PBMC types.
+    keep_types: bool
+
+    def __post_init__(self) -> None:
+        if self.model and (self.keys or self.table):
+            raise ValueError("--celltypist makes the labels; leave out --label-key and --labels.")
+        if self.keep_types and not self.model:
+            raise ValueError("--keep-types is about CellTypist's types; add --celltypist, or leave it out.")
+
+    @property
+    def is_given(self) -> bool:
+        return bool(self.keys or self.table or self.model)
+
+    def apply(self, mdata: MuData, path: Path, *, or_atac: bool) -> list[str]:
+        """Put the labels on the RNA cells, `or_atac` if there are none, and return their columns."""
+        name = find_modality(mdata, "rna") or (find_modality(mdata, "atac") if or_atac and not self.model else None)
+        if name is None:
+            raise ValueError(f"{path.name} has no RNA cells to take labels from; give labelled cells as --reference.")
+        if self.model:
+            pp.annotate(mdata, self.model, label_map=None if self.keep_types else "pbmc", key_added="celltypist")
+            return ["celltypist"]
+        given: list[Any] = self.keys or [None]
+        keys = [(key or DEFAULT_LABEL_KEY).replace("/", "_") for key in given]
+        for key, asked in zip(keys, given, strict=True):
+            if self.table:
+                mdata[name].obs[key] = read_labels(self.table, mdata[name].obs_names, asked)
+                continue
+            # A "/" cannot be saved, so a file of ours has the column under its other name.
+            held = asked if asked and find_column(mdata, name, key) is None else key
+            try:
+                mdata[name].obs[key] = require_column(mdata, name, held)
+            except ValueError as error:
+                raise ValueError(
+                    f"{path.name}: {error} Choose labels with --label-key, --labels or --celltypist."
+                ) from None
+        return keys
 
 
 def has_labelled_rna(mdata: MuData) -> bool:
@@ -31,7 +78,7 @@ def is_name(reference: Path, out: Path, inputs: list[Path]) -> bool:
     """Of a ready atlas. A file or folder of that name wins, unless it is this run's own and named like one."""
     if reference.suffix or len(reference.parts) > 1:
         return False
-    is_ready = reference.name.lower() in (datasets.BODY, *datasets.atlases().index)
+    is_ready = reference.name.lower() in (BODY, *datasets.atlases().index)
     return not reference.exists() or (is_ready and reference.resolve() in [path.resolve() for path in (out, *inputs)])
 
 
@@ -74,7 +121,7 @@ def _atlas_of_result(mdata: MuData, seed: int) -> Atlas:
 
     Its novel cells come along under that name. Without them, their kind would take a relative's label next time.
     """
-    from ..pl import kept_colors  # matplotlib loads while the input is read
+    from ..pl._canvas import kept_colors  # matplotlib loads while the input is read
 
     stored = StoredResult.of(mdata, "wigw")
     cells = stored.query

@@ -1,16 +1,52 @@
-"""Ready atlases: the whole body, and the single tables that it is pooled from."""
+"""Ready atlases: the single tables of the library, and the body atlas that the recipe in body.tsv pools from them."""
 
+import hashlib
 import re
+from contextlib import suppress
 from dataclasses import replace
 from difflib import get_close_matches
+from importlib.metadata import version
 from os import PathLike
+from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
-from .._atlas import Atlas, of_profiles
-from .._messages import listed, log
-from ._body import BODY, body
+from .._atlas.atlas import Atlas
+from .._atlas.atlas_file import read_atlas, write_atlas
+from .._atlas.of_means import of_profiles, of_states
+from .._atlas.organs import OTHER_ORGAN, of_organ
+from .._atlas.reference import Anatomy, Reference
+from .._data.features import are_telling, describe, gene_keys
+from .._data.labels import DEFAULT_LABEL_KEY
+from .._labelling.states import log_expression
+from .._utils.arrays import one_hot
+from .._utils.downloads import cache_folder
+from .._utils.messages import listed, log, progress
 from ._library import LIBRARY, catalogue, levels_of, read_table
+
+BODY = "body"
+_RECIPE = Path(__file__).with_name("body.tsv")
+_LEVELS = ["cell_lineage", "cell_class", DEFAULT_LABEL_KEY]
+# A study's offset is drawn to 0 as by this many more shared types. One that shares none keeps an offset of 0.
+_OFFSET_PRIOR = 0.3
+#: Other names of the organs.
+SYNONYMS = {
+    "adrenal": ("adrenal gland",),
+    "airway": ("trachea", "bronchus", "nose"),
+    "bladder": ("urinary bladder",),
+    "blood": ("marrow", "bone marrow", "pbmc", "spleen", "lymph node", "tonsil"),
+    "brain": ("cortex", "cerebral cortex", "forebrain"),
+    "breast": ("mammary gland", "mammary"),
+    "esophagus": ("oesophagus",),
+    "gut": ("intestine", "colon", "ileum", "rectum", "duodenum", "jejunum", "small intestine", "large intestine"),
+    "muscle": ("skeletal muscle",),
+    "pancreas": ("islet", "islets"),
+    "placenta": ("decidua",),
+    "retina": ("eye",),
+    "testis": ("testes", "testicle"),
+    OTHER_ORGAN: ("artery", "aorta", "nerve", "fat", "adipose"),
+}
 
 
 def atlases() -> pd.DataFrame:
@@ -59,3 +95,120 @@ def atlas(name: str, cache_dir: str | PathLike[str] | None = None, *, organ: str
     credit = f"the ready atlas {key!r}: {known.at[key, 'study']}, from {LIBRARY}"
     log.info(f"Reference: {credit}.")
     return Atlas(replace(of_profiles(means, levels_of(means.index, groups)), credit=credit))
+
+
+def recipe() -> pd.DataFrame:
+    """A row for each state of a cell type, and for each coarser term. Its `organs` and `rows` are lists."""
+    table = pd.read_csv(_RECIPE, sep="\t", comment="#", keep_default_na=False, encoding="utf-8", dtype=object)
+    rows = [[tuple(row.split(": ")) for row in text.split("; ") if row] for text in table["rows"]]
+    return table.assign(organs=table["organs"].str.split(), rows=rows)
+
+
+def organs() -> list[str]:
+    named = {organ for some in recipe()["organs"] for organ in some}
+    return [*sorted(named - {"all", OTHER_ORGAN}), OTHER_ORGAN]
+
+
+def organ_named(name: str) -> str:
+    known = {organ: organ for organ in organs()} | {each: organ for organ, some in SYNONYMS.items() for each in some}
+    key = re.sub(r"^(human|mouse) ", "", re.sub(r"[\s_-]+", " ", str(name).strip().lower()))
+    if key not in known and key.removesuffix("s") not in known:
+        close = get_close_matches(key, known, 1)
+        raise ValueError(
+            f"The body atlas has no organ {name!r}{f' (is it {close[0]!r}?)' if close else ''}; name one of "
+            f"{listed(organs(), len(known))}. The last has only the cell types that all organs share."
+        )
+    return known.get(key) or known[key.removesuffix("s")]
+
+
+def _file(cache_dir: str | PathLike[str] | None = None) -> Path:
+    """It is named by the recipe and our version, so it is never stale."""
+    digest = hashlib.sha256(_RECIPE.read_bytes()).hexdigest()
+    return cache_folder(cache_dir) / f"body-{digest[:12]}-{version('scwigw')}.h5"
+
+
+def cached_body(cache_dir: str | PathLike[str] | None = None) -> Reference | None:
+    with suppress(OSError, ValueError):
+        return read_atlas(_file(cache_dir))
+    return None
+
+
+def body(organ: str | None, cache_dir: str | PathLike[str] | None) -> Reference:
+    organ = None if organ is None else organ_named(organ)
+    path = _file(cache_dir)
+    if (whole := cached_body(cache_dir)) is None:
+        whole = _built(cache_dir)
+        with suppress(OSError):
+            write_atlas(whole, path)
+    return whole if organ is None else of_organ(whole, organ)
+
+
+def _built(cache_dir: str | PathLike[str] | None) -> Reference:
+    terms = recipe()
+    states = terms[terms["rows"].map(len) > 0].reset_index(drop=True)
+    sources = states["rows"].explode()
+    rows = source_rows(pd.MultiIndex.from_tuples(sources), cache_dir)
+    names = terms.drop_duplicates("name")
+    logs = pooled(log_expression(rows.to_numpy()), sources.index.to_numpy(), rows.index.codes[0])
+
+    types = states.drop_duplicates("name").set_index("name")
+    studies = _studies()
+    parents = dict(zip(terms["name"], terms["parent"], strict=True))
+    levels = pd.DataFrame([_lineage(name, parents) for name in types.index], types.index.to_numpy(), _LEVELS)
+    credits = pd.Series(studies[rows.index.get_level_values(0)].to_numpy(), states["name"][sources.index])
+    anatomy = Anatomy(
+        term_names=names["name"].to_numpy(object),
+        term_ids=names["id"].to_numpy(object),
+        organs=np.array(organs(), object),
+        in_organ=np.array([[each in some or some == ["all"] for each in organs()] for some in types["organs"]]),
+        studies=np.array(["; ".join(sorted(set(credits[[name]]))) for name in types.index], object),
+    )
+    reference = of_states(logs, states["name"].to_numpy(object), describe(pd.DataFrame(index=rows.columns)), levels)
+    return replace(reference, anatomy=anatomy, credit=f"scwigw's body atlas, pooled from {LIBRARY}")
+
+
+def source_rows(rows: pd.MultiIndex, cache_dir: str | PathLike[str] | None) -> pd.DataFrame:
+    """Counts per 10,000 of the (table, label) `rows`, by the genes of human tables. Mouse genes join by their symbol.
+
+    A gene that a table lacks was filtered out for being rare there, so it counts as 0.
+    """
+    log.info("Building the body atlas. This is done once.")
+    tables = {}
+    for name in progress(list(rows.unique(0)), "Body atlas"):
+        table = read_table(name, cache_dir)[0].astype(np.float32)
+        table = table.set_axis(gene_keys(table.columns), axis=1)
+        tables[name] = table.loc[rows[rows.get_level_values(0) == name].unique(1), ~table.columns.duplicated()]
+    human = catalogue()["species"] == "human"
+    genes = np.unique(np.concatenate([table.columns for name, table in tables.items() if human[name]]))
+    genes = genes[are_telling(genes)]
+    return pd.concat({name: table.reindex(columns=genes, fill_value=0) for name, table in tables.items()}).loc[rows]
+
+
+def pooled(logs: np.ndarray, states: np.ndarray, studies: np.ndarray) -> np.ndarray:
+    """Each state's log expression, by least squares on: row = its state + an offset for its study and each gene.
+
+    Only states that studies share tell the offsets. A study counts once in a state, however many rows it gives.
+    """
+    pairs, pair = np.unique(np.column_stack([states, studies]), axis=0, return_inverse=True)
+    members = one_hot(pair.ravel(), len(pairs))
+    means = (members / members.sum(axis=0)).T @ logs
+    design = np.hstack([one_hot(codes, codes.max() + 1) for codes in pairs.T])
+    n_states = states.max() + 1
+    prior = np.diag(_OFFSET_PRIOR * (np.arange(design.shape[1]) >= n_states))
+    solution = np.linalg.solve(design.T @ design + prior, design.T)[:n_states].astype(np.float32)
+    return np.maximum(solution @ means, log_expression(np.zeros(1)))
+
+
+def _lineage(name: str, parents: dict[str, str]) -> list[str]:
+    """From coarse to fine. A type with fewer terms above it is its own class."""
+    terms = [name]
+    while parents[terms[0]]:
+        terms.insert(0, parents[terms[0]])
+    return terms + [name] * (len(_LEVELS) - len(terms))
+
+
+def _studies() -> pd.Series:
+    """How to cite each table, saying where it is not of adult humans."""
+    known = catalogue()
+    kind = np.select([known["species"] == "mouse", known["stage"] == "fetal"], [" (mouse)", " (fetal)"], "")
+    return known["study"] + kind

@@ -10,8 +10,8 @@ from typing import Any
 
 import pandas as pd
 
-from .._files import FETCH_AHEAD, download
-from .._inputs import DEFAULT_LABEL_KEY
+from .._data.labels import DEFAULT_LABEL_KEY
+from .._utils.downloads import FETCH_AHEAD, download
 
 _URL = (
     "https://raw.githubusercontent.com/Nanostring-Biostats/CellProfileLibrary/9698cc40641940581eac92a2bf21cdcbadb49367"

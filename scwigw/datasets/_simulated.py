@@ -6,8 +6,8 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from .._inputs import multimodal
-from .._numerics import spans
+from .._data.objects import multimodal
+from .._utils.threads import spans
 
 _GENE_SPACING = 100_000
 _GENE_LENGTH = 20_000

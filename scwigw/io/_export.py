@@ -2,31 +2,42 @@
 
 import csv
 import re
+import unicodedata
 import warnings
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 
+import anndata
+import numpy as np
 import pandas as pd
+import pyarrow as pa
 from anndata import AnnData
+from anndata.io import write_elem
 from mudata import MuData
+from pyarrow.csv import write_csv
 
-from .._files import as_path, check_writable, drafts
-from .._fragments import (
-    can_write_tracks,
-)
-from .._handover import Coverage, FragmentFiles, Groups, Loci, NoLociError, choose_loci, group_cells, safe_names
-from .._inputs import as_labels
-from .._messages import log
-from .._store import StoredResult
-from ._barcodes import write_labels
-from ._group_files import write_groups
-from ._pseudobulk import COUNT_FILES, count_groups, write_counts
+from .._data.labels import as_labels
+from .._data.merging import overlap_groups
+from .._result.stored import StoredResult
+from .._utils.messages import log
+from .._utils.opening import as_path, new_hdf5
+from .._utils.writing import check_writable, drafts
+from ._coverage import Coverage, Loci, NoLociError, choose_loci
+from ._fragment_store import Sample, sum_in_peaks
+from ._label_tables import no_formulas, write_labels
+from ._peak_calling import peak_names
+from ._type_cells import FragmentFiles, Groups, group_cells
+from ._type_files import can_write_tracks, write_groups
 
 _LIST = "files.csv"
 _PICTURE = "tracks.png"
 _PLACES = {"fragments": "fragments/{}.tsv.gz", "track": "tracks/{}.bw", "peaks": "peaks/{}.bed"}
 _OURS = re.compile("|".join(re.escape(place).replace(r"\{\}", r"[\w+-]+") for place in _PLACES.values()))
+COUNT_FILES = ("counts.h5ad", "counts.csv", "counts_columns.csv")
+_LONGEST = 50
+_DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
 
 
 def export(
@@ -35,7 +46,7 @@ def export(
     *,
     groupby: str | None = None,
     min_confidence: float = 0.5,
-    fragments: FragmentFiles = None,
+    fragments: FragmentFiles | None = None,
     sample_key: str | None = None,
     force: bool = False,
     key: str = "wigw",
@@ -82,7 +93,7 @@ def export(
         write_counts(hidden, count_groups(groups, samples, opened, peaks))
         write_labels(hidden / _LIST, files)
         if loci is not None:
-            from ..pl import save_tracks  # matplotlib takes a second to import
+            from ..pl._tracks import save_tracks  # matplotlib takes a second to import
 
             save_tracks(Coverage.of(loci, groups, opened), hidden / _PICTURE)
         written = [folder / path.relative_to(hidden) for path in hidden.rglob("*") if path.is_file()]
@@ -145,3 +156,52 @@ def _remove_outdated(folder: Path, earlier: list[str], written: list[Path]) -> N
         # On some systems, two spellings are one file.
         if path.is_file() and not any(map(path.samefile, written)):
             path.unlink()
+
+
+def count_groups(groups: Groups, samples: pd.Categorical, files: Sequence[Sample], peaks: pd.DataFrame) -> AnnData:
+    """The `peaks` that overlap are merged. A sample without cells of a group gets no row of false zeros."""
+    kept = groups.labels.codes >= 0
+    rows = np.full(len(samples), -1)
+    pairs = np.column_stack([samples.codes, groups.labels.codes])[kept]
+    pairs, inverse, sizes = np.unique(pairs, axis=0, return_inverse=True, return_counts=True)
+    rows[kept] = inverse.ravel()
+    parts = {"sample": samples.categories, "label": groups.names}
+    columns = {name: pd.Categorical.from_codes(pairs[:, place], parts[name]) for place, name in enumerate(parts)}
+    stems = [safe_names(names) for names in parts.values()]
+    names = pd.Index([f"{stems[0][sample]}.{stems[1][label]}" for sample, label in pairs], dtype=object)
+
+    if len(peaks):
+        merging = {"chrom": "first", "spelled": "first", "start": "min", "end": "max"}
+        peaks = peaks.groupby(overlap_groups(peaks)).agg(merging)
+    counts = np.zeros((len(pairs), len(peaks)), np.int32)
+    totals = np.zeros(len(pairs) + 1, np.int64)
+    for file, cells in zip(files, groups.rows, strict=True):
+        sum_in_peaks(file, peaks, rows[cells], counts)
+        np.add.at(totals, rows[cells], file.totals)
+    obs = pd.DataFrame(columns | {"cells": sizes, "fragments": totals[:-1]}, names)
+    return AnnData(counts, obs, pd.DataFrame(index=peak_names(peaks)))
+
+
+def write_counts(folder: Path, counts: AnnData) -> None:
+    """For R the peaks are the rows, as DESeq2 and edgeR take them."""
+    store, table, columns = (folder / name for name in COUNT_FILES)
+    with anndata.settings.override(allow_write_nullable_strings=True), new_hdf5(store) as file:
+        write_elem(file, "/", counts)
+    peaks = pa.array(no_formulas(counts.var_names.to_series()).to_numpy(object), pa.string())
+    with table.open("wb") as text:
+        write_csv(pa.table([peaks, *counts.X], ["peak", *counts.obs_names]), text)
+    write_labels(columns, counts.obs.reset_index(names="column"))
+
+
+def safe_names(labels: Iterable[str]) -> list[str]:
+    """Names that any system takes and no shell splits, and that differ in more than their case."""
+    names: dict[str, str] = {}
+    for label in labels:
+        stem = re.sub(r"[^\w+-]+", "_", unicodedata.normalize("NFKC", label)).lstrip("_+-")[:_LONGEST].rstrip("_")
+        stem = f"{stem}_" if _DEVICES.fullmatch(stem) else stem or "unnamed"
+        name = stem
+        number = 1
+        while name.casefold() in names:
+            name = f"{stem}_{(number := number + 1)}"
+        names[name.casefold()] = name
+    return list(names.values())

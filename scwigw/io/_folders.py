@@ -1,11 +1,15 @@
 """Finding a sample's files in a folder, under Cell Ranger's names or under those that GEO gives them."""
 
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
-from .._files import PACKED
-from .._messages import listed
-from ._foreign import refuse_foreign
+import h5py
+
+from .._utils.messages import listed
+from .._utils.opening import DAMAGE, PACKED, readable
+from ._fragment_layout import Layout, holds_fragments, start_of
 
 _PACKED = "(" + "|".join(map(re.escape, PACKED)) + ")*"
 _FRAGMENTS = re.compile(rf".*fragments.*\.(tsv|bed|txt){_PACKED}", re.IGNORECASE)
@@ -23,6 +27,23 @@ _MATRICES = (
     (rf"matrix\.mtx{_PACKED}", 1),
     (r".*raw_.*_bc_matri.*\.h5", 0),
 )
+# Cell Ranger gives these names to the output of every sample.
+_NO_NAME = re.compile(r"outs|matrix|(filtered|raw)_\w+_matrix|")
+_FRAGMENTS_ENDING = re.compile(rf"[._-]?(atac_)?(fragments)?(\.(tsv|bed|txt))?({'|'.join(map(re.escape, PACKED))})*$")
+_FROM_R = (
+    "In R, write its counts with DropletUtils::write10xCounts, or the object as h5ad with anndataR or zellkonverter."
+)
+_PLACE = re.compile(rb'(?m)^.{0,99}chr\w+"?[\t ,;]\d+[\t ,;]\d+.*')
+_BY_SUFFIX = {
+    (".rds", ".rda", ".rdata", ".qs", ".h5seurat"): f"an R object, such as Seurat's. {_FROM_R}",
+    (".arrow",): (
+        "an ArchR Arrow file. Give the sample's fragments file. Or in R, take m <- getMatrixFromProject(project, "
+        "'PeakMatrix'), set rownames(m) <- as.character(rowRanges(m)), and save it as h5ad with zellkonverter."
+    ),
+    (".snap",): f"a SnapATAC 1 file. {_FROM_R}",
+    (".loom",): "a loom file. Convert it with anndata.io.read_loom(path).write_h5ad('cells.h5ad').",
+    (".bam", ".fastq", ".fq"): "a file of reads. Run Cell Ranger or SnapATAC2 to turn them into fragments first.",
+}
 
 
 def visible(folder: Path) -> list[Path]:
@@ -110,3 +131,50 @@ def beside_mtx(matrix: Path, *roles: str) -> Path:
     raise FileNotFoundError(
         f"There is no {roles[0]}.tsv beside {matrix.name}; fetch the whole folder, or rename its three files alike."
     )
+
+
+def sample_names(paths: Sequence[Path]) -> list[str]:
+    """Each path's own name, or else the nearest folder above that tells the samples apart."""
+    parts = [
+        [
+            readable(part)
+            for part in (
+                _own_name(path) if path.is_file() else path.resolve().name,
+                *path.resolve().parent.parts[::-1],
+            )
+            if not _NO_NAME.fullmatch(part)
+        ]
+        for path in paths
+    ]
+    for names in zip(*parts, strict=False):
+        if len(set(names)) == len(paths):
+            return list(names)
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise ValueError("An input is given twice; name each sample once.")
+    return [f"{each[0]}_{number}" for number, each in enumerate(parts, 1)]
+
+
+def _own_name(path: Path) -> str:
+    return _FRAGMENTS_ENDING.sub("", path.name) if path.suffix in (".tsv", ".bed", ".txt", *PACKED) else path.stem
+
+
+def refuse_foreign(path: Path) -> None:
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    for suffixes, what in _BY_SUFFIX.items():
+        if suffix in suffixes:
+            raise ValueError(f"{path.name} is {what}")
+    if h5py.is_hdf5(path):
+        return
+    if holds_fragments(path):
+        raise ValueError(f"{path.name} holds fragments; read it with io.read_fragments.")
+    remedy = "save the counts as one of those."
+    with suppress(*DAMAGE):
+        if (start := start_of(path)).startswith(b"\x89HDF") or path.name.endswith((".h5mu.gz", ".h5ad.gz")):
+            raise ValueError(f"{path.name} is a compressed HDF5 file; unpack it first, as with gunzip.")
+        Layout.of(start, path.name)  # it says what a fourth column holds in place of barcodes
+        if place := _PLACE.search(start):
+            remedy = (
+                f"it has lines like {place[0][:60].decode(errors='replace')!r}, and fragments need a chromosome, a "
+                "start, an end and a barcode, with tabs between them."
+            )
+    raise ValueError(f"{path.name} is not h5mu, h5ad, zarr, Cell Ranger output or fragments; {remedy}")

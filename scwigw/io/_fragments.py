@@ -12,22 +12,19 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from scipy import sparse
+from scipy.ndimage import gaussian_filter1d
 
-from .._files import as_path, readable
-from .._fragments import (
-    FEWEST_FRAGMENTS,
-    Sample,
-    call_cells,
-    count_in_peaks,
-    declared_reference,
-    find_peaks,
-    peak_names,
-)
-from .._genome import build_in, plain_chromosomes
-from .._inputs import FRAGMENTS, IN_PEAKS, FragmentNotes, fragments_key, joined_cells
-from .._messages import DoubtWarning, listed, log
+from .._data.coordinates import plain_chromosomes
+from .._data.gene_files import build_in
+from .._data.samples import FragmentNotes, fragments_key, joined_cells
+from .._utils.messages import DoubtWarning, listed, log
+from .._utils.opening import as_path, readable
+from .._utils.tables import FRAGMENTS, IN_PEAKS
 from ._cell_lists import as_barcodes
-from ._names import sample_names
+from ._folders import sample_names
+from ._fragment_layout import declared_reference
+from ._fragment_store import Sample, count_in_peaks
+from ._peak_calling import FEWEST_FRAGMENTS, find_peaks, peak_names
 from ._peak_lists import as_peaks
 from ._side_files import SideFiles
 
@@ -38,6 +35,14 @@ _MANY_NAMES = 100
 _NO_BARCODES = ("", ".", "-", "*", "N", "NA", "None", "null", "NO_BARCODE")
 # Of a sample's own list of cells and those that its fragments show, each holds at least this fraction of the other.
 _LEAST_SHARED = 0.1
+# In bins of a fiftieth of a decade: the smoothing, and how far below the cells' mode the valley is looked for.
+_BINS = 50
+_SMOOTHING = 5
+_NEAREST = 20
+_FURTHEST = 75
+# A mode at least this high, against the highest, can be the cells'. Ambient fragments may outnumber theirs.
+_LEAST_MODE = 0.15
+_OUTLIERS = 5
 
 
 def read_fragments(
@@ -189,3 +194,18 @@ def _counted(sample: Sample, peaks: Any, doubt: str | None) -> AnnData:
     var = peaks[[]].assign(genome=build) if (build := build_in(declared_reference(sample.path))) else peaks[[]]
     notes = FragmentNotes({fragments_key(): readable(sample.path.absolute())}, peaks_doubt=doubt)
     return AnnData(counts, obs, var, notes.uns)
+
+
+def call_cells(totals: np.ndarray) -> np.ndarray:
+    """Weighted by their fragments, the cells are the last large mode of the log totals, down to its valley."""
+    capped = np.minimum(totals, np.sort(totals)[-_OUTLIERS:][0])
+    bins = (_BINS * np.log10(np.maximum(capped, 1))).astype(int) + _FURTHEST
+    density = gaussian_filter1d(np.bincount(bins, capped, bins.max() + 2), _SMOOTHING, mode="constant")
+    modes = (
+        (density[1:-1] >= density[:-2])
+        & (density[1:-1] >= density[2:])
+        & (density[1:-1] >= _LEAST_MODE * density.max())
+    )
+    mode = np.flatnonzero(modes)[-1] + 1
+    lowest = max(mode - _FURTHEST, 0)
+    return bins >= lowest + density[lowest : mode - _NEAREST].argmin()

@@ -8,10 +8,10 @@ from typing import Any
 
 import pandas as pd
 
-from .._files import as_path
-from .._genome import COLUMN_NAMES, feature_intervals, located, parse_intervals
-from .._inputs import as_titles, read_rows, whole_numbers
-from .._messages import listed
+from .._data.coordinates import COLUMN_NAMES, feature_intervals, located, parse_intervals
+from .._utils.messages import listed
+from .._utils.opening import as_path
+from .._utils.tables import as_titles, read_rows, whole_numbers
 
 # A header lies among the first so many rows, and the last so many show what the columns hold.
 _ROWS = 20

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._files import open_hdf5
-from .._inputs import column_named, plain, read_cells, with_header
-from .._messages import log
-from ._cell_lists import read_barcodes
+from .._utils.messages import log
+from .._utils.opening import open_hdf5
+from .._utils.tables import column_named, plain, read_cells, with_header
+from ._cell_lists import CELL_FLAGS, read_barcodes, read_cell_list, read_metrics
 from ._folders import files_of, is_table, sample_in
-from ._metrics import CELL_FLAGS, read_cell_list, read_metrics
 
 #: Cell Ranger's name for a matrix, after "filtered" or "raw".
 MATRIX = r"_(?:feature|peak|gene)_bc_matri(?:x|ces)(?:_h5|_mex)?"

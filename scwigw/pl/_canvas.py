@@ -9,13 +9,18 @@ from matplotlib.axes import Axes
 from matplotlib.colors import is_color_like, to_hex, to_rgba_array
 from matplotlib.lines import Line2D
 
-from .._store import UNKNOWN, StoredResult
+from .._result.stored import StoredResult
+from .._result.storing import UNKNOWN
 
 Drawn = TypeVar("Drawn")
 _LEGEND_ROWS = 24
 BLUE = "#2a6fb0"
 ORANGE = "#e08a2e"
 GREY = "#b0b0b0"
+#: Of novel cells and doublets, where the colour is the label.
+NOVEL_COLOR = "#c4c7cc"
+DOUBLET_COLOR = "#20242b"
+_STEPS = 16
 
 
 def canvas(ax: Axes | None, width: float = 5.5, height: float = 4) -> Axes:
@@ -115,3 +120,12 @@ def draw_legend(axes: Axes, entries: list[tuple[str, str, Any]]) -> None:
         bbox_to_anchor=(1, 0.5),
         labelspacing=0.3,
     )
+
+
+def ramp(name: str, start: float = 0) -> np.ndarray:
+    return np.array([to_hex(color) for color in colormaps[name](np.linspace(start, 1, _STEPS))])
+
+
+def shades(fractions: Iterable[float] | np.ndarray, colors: np.ndarray) -> np.ndarray:
+    """For values from 0 to 1, the colours of a ramp."""
+    return colors[np.round(np.clip(np.nan_to_num(np.asarray(fractions, float)), 0, 1) * (_STEPS - 1)).astype(int)]

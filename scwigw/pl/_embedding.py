@@ -9,9 +9,12 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from mudata import MuData
 
-from .._inputs import as_labels, check_choice
-from .._numerics import bounded_sample, tsne
-from .._store import StoredResult, derived_name
+from .._data.labels import as_labels
+from .._result.stored import StoredResult
+from .._result.storing import derived_name
+from .._utils.arrays import bounded_sample
+from .._utils.maps import tsne
+from .._utils.messages import check_choice
 from ._canvas import BLUE, GREY, ORANGE, draw_legend, finish, label_palette, legend_width, literal, palette, panels
 
 

@@ -8,7 +8,7 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from mudata import MuData
 
-from .._store import StoredResult
+from .._result.stored import StoredResult
 from ._canvas import GREY, finish, literal, panels, text_width
 
 _LARGEST_DOT = 90

@@ -6,7 +6,8 @@ from matplotlib.axes import Axes
 from mudata import MuData
 
 from .. import metrics as measures
-from .._store import SCORE_NAMES, StoredResult, partner_ranks, scored_labels, scored_pairs
+from .._result.scoring import SCORE_NAMES, partner_ranks, scored_labels, scored_pairs
+from .._result.stored import StoredResult
 from ._canvas import BLUE, GREY, canvas, finish, list_height, literal, text_width
 
 _MOST_ANNOTATED = 20

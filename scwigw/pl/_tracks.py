@@ -12,9 +12,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from mudata import MuData
 
-from .._genome import are_telling
-from .._handover import Coverage, FragmentFiles, choose_loci, group_cells
-from .._store import StoredResult
+from .._data.features import are_telling
+from .._result.stored import StoredResult
+from ..io._coverage import Coverage, choose_loci
+from ..io._type_cells import FragmentFiles, group_cells
 from ._canvas import BLUE, GREY, finish, label_palette, literal, palette, panels, text_width
 
 _COLUMNS = 6
@@ -32,7 +33,7 @@ def tracks(
     *,
     groupby: str | None = None,
     min_confidence: float = 0.5,
-    fragments: FragmentFiles = None,
+    fragments: FragmentFiles | None = None,
     annotation: str | PathLike[str] | pd.DataFrame | None = None,
     key: str = "wigw",
     ax: Axes | Sequence[Axes] | None = None,

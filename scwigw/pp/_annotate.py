@@ -16,12 +16,15 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from .._embed import log_normalise
-from .._genome import features_of, same_genes, tidy_features
-from .._inputs import DEFAULT_LABEL_KEY, check_key, check_object, find_counts, require_modality
-from .._messages import DoubtWarning, listed, log
-from .._numerics import row_sums
-from .._store import put
+from .._atlas.pca_lsi import log_normalise
+from .._data.counts import find_counts
+from .._data.features import features_of, same_genes
+from .._data.labels import DEFAULT_LABEL_KEY
+from .._data.merging import tidy_features
+from .._data.objects import check_object, require_modality
+from .._result.storing import put
+from .._utils.arrays import row_sums
+from .._utils.messages import DoubtWarning, check_key, listed, log
 
 _LEAST_MATCHED = 0.1
 _PBMC = {

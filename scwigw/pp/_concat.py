@@ -7,19 +7,11 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from .._genome import joined_features, joined_genes
-from .._inputs import (
-    Counts,
-    FragmentNotes,
-    check_key,
-    check_object,
-    find_counts,
-    find_modality,
-    joined_assays,
-    multimodal,
-    require_modality,
-)
-from .._messages import log
+from .._data.counts import Counts, find_counts
+from .._data.merging import joined_features, joined_genes
+from .._data.objects import check_object, find_modality, multimodal, require_modality
+from .._data.samples import FragmentNotes, joined_assays
+from .._utils.messages import check_key, log
 
 
 def concat(

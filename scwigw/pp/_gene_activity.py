@@ -8,10 +8,14 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from .._genome import feature_kind, located_peaks, overlaps, peaks_fit_genes, read_genes, with_promoters
-from .._inputs import check_object, find_counts, is_on_disk, require_modality
-from .._messages import DoubtWarning
-from .._numerics import sparse_one_hot
+from .._data.activity import located_peaks, peaks_fit_genes, with_promoters
+from .._data.coordinates import overlaps
+from .._data.counts import find_counts
+from .._data.features import feature_kind
+from .._data.gene_files import read_genes
+from .._data.objects import check_object, is_on_disk, require_modality
+from .._utils.arrays import sparse_one_hot
+from .._utils.messages import DoubtWarning
 
 
 def gene_activity(

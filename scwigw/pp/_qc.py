@@ -8,10 +8,13 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from .._genome import features_of, gene_keys, holds_regions, tidy_features
-from .._inputs import FRAGMENTS, IN_PEAKS, check_cells, check_object, find_column, find_counts, find_modality
-from .._messages import log
-from .._numerics import row_sums
+from .._data.counts import find_counts
+from .._data.features import features_of, gene_keys, holds_regions
+from .._data.merging import tidy_features
+from .._data.objects import check_cells, check_object, find_column, find_modality
+from .._utils.arrays import row_sums
+from .._utils.messages import log
+from .._utils.tables import FRAGMENTS, IN_PEAKS
 
 QC_FORMAT_VERSION = 1
 

@@ -7,8 +7,9 @@ import numpy as np
 from anndata import AnnData
 from mudata import MuData
 
-from .._inputs import DEFAULT_LABEL_KEY, as_labels, require_column, require_modality
-from .._messages import listed
+from .._data.labels import DEFAULT_LABEL_KEY, as_labels
+from .._data.objects import require_column, require_modality
+from .._utils.messages import listed
 
 Data = TypeVar("Data", AnnData, MuData)
 

@@ -1,18 +1,30 @@
 """The main job."""
 
+import warnings
 from collections.abc import Sequence
-from typing import Literal, TypeVar
+from dataclasses import replace
+from typing import Any, Literal, TypeVar
 
 from anndata import AnnData
 from mudata import MuData
 
 from .. import datasets
-from .._atlas import Atlas
-from .._embed import PerModality
-from .._inputs import copied
-from .._pipeline import GeneSource, Proportions, run, take_arguments
-from .._store import write_result
+from .._atlas.atlas import Atlas
+from .._atlas.modality import PaperRecipe, PerModality
+from .._atlas.of_cells import fit_reference
+from .._atlas.query import embed_query, reference_cells
+from .._atlas.reference import Reference
+from .._data.objects import copied
+from .._labelling.coupling import call_cells, couple_as_in_paper
+from .._result.doubts import PAPER_DOUBT, advice_on_inputs, doubt_on_no_labels, tell_of_unused_pairs
+from .._result.storing import Alignment, write_result
+from .._utils.messages import DoubtWarning, log
+from .._utils.threads import serial_blas
 from ..transport import FastSettings, PaperSettings
+from ._assays import Assay, account_of, could_link_genes, cut_to_organ, find_activity, weigh
+from ._job import GeneSource, Job, Proportions, given_proportions, take_arguments
+from ._labelled import Labelled, automatic_scores, build_result, diagnostics, label_assay, origin_record
+from ._multiome import find_activities, label_multiome
 
 Data = TypeVar("Data", AnnData, MuData)
 
@@ -152,3 +164,70 @@ def align(
     data = copied(data) if copy else data
     write_result(data, key_added, result)
     return data if copy else None
+
+
+def run(job: Job) -> Alignment:
+    """It warns before anything is written, so that a warning turned into an error leaves the object as it was."""
+    with serial_blas():
+        labelled = _label(job)
+        result = build_result(job, labelled)
+        result.record.update(automatic_scores(job.data, result))
+    for message in labelled.doubts:
+        warnings.warn(message, DoubtWarning, stacklevel=3)
+    return result
+
+
+def _label(job: Job) -> Labelled:
+    inputs = job.inputs
+    if inputs.partner and inputs.atlas:
+        activities = find_activities(job)
+        if any(activities) or not inputs.atlas.needs_genes:
+            return label_multiome(job, *activities)
+        job = replace(job, inputs=inputs.without_labels("neither assay could be linked to the atlas's genes"))
+    label = _label_as_in_paper if isinstance(job.recipe, PaperRecipe) else _label_by_evidence
+    labelled = label(job, _reference(job))
+    if job.inputs.unnamed:
+        labelled.doubts.append(doubt_on_no_labels(job.inputs.unnamed))
+    return labelled
+
+
+def _reference(job: Job) -> Reference:
+    """Labelled cells become an atlas."""
+    inputs = job.inputs
+    if inputs.reference is None:
+        assert inputs.atlas is not None
+        return inputs.atlas
+    with_genes = job.prior is not None and (job.needs_genes or job.genes.table is not None or could_link_genes(inputs))
+    return fit_reference(
+        inputs.reference, inputs.annotation, job.recipe, inputs.atlas, with_genes=with_genes, batch_key=job.batch_key
+    )
+
+
+def _label_by_evidence(job: Job, reference: Reference) -> Labelled:
+    inputs = job.inputs
+    prior = job.prior
+    activity = find_activity(job.genes.table, reference.cells, inputs, required=job.needs_genes) if prior else None
+    advice = advice_on_inputs(inputs.query, reference, activity, prior, job.batch_key)
+
+    assay = Assay.of(inputs.query, reference, job.batches, job.recipe)
+    tell_of_unused_pairs(assay.names, reference, prior)
+    genes = assay.read_genes(activity)
+    reference, organ = cut_to_organ(reference, genes)
+    weighed = weigh(assay, genes, reference, job.recipe, prior, given_proportions(job.proportions, reference.cells))
+    log.info(f"Evidence: {weighed.account['summary']}.")
+    labelled = label_assay(job, assay, weighed, reference)
+    return labelled._replace(advice=advice, record=labelled.record | origin_record(job.genes, reference, organ))
+
+
+def _label_as_in_paper(job: Job, reference: Reference) -> Labelled:
+    query = embed_query(reference, job.inputs.query, None, job.recipe)
+    solving: dict[str, Any] = {"prototypes": job.inputs.mode == "prototype", "settings": job.solver}
+    coupling = couple_as_in_paper(reference_cells(reference, job.recipe), query.cells, **solving)
+    record = {
+        "evidence": account_of(None, None, job.inputs.query.adata.obs_names),
+        "proportions_origin": "paper",
+        "diagnostics": diagnostics(coupling, None),
+    }
+    return Labelled(
+        reference, query.usable, coupling, call_cells(coupling.probabilities, None), [], [PAPER_DOUBT], record
+    )

@@ -10,13 +10,20 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from .._embed import log_normalise
-from .._genome import describe, same_genes, tidy_features
-from .._inputs import MOST_TYPES, as_cell_types, check_key, find_column, find_counts, read_embedding, require_column
-from .._messages import listed, log
-from .._numerics import one_hot, refuse_dense
-from .._store import StoredResult, derived_name
-from ._place import place_on_map
+from .._atlas.pca_lsi import log_normalise
+from .._data.counts import find_counts
+from .._data.features import describe, same_genes
+from .._data.labels import MOST_TYPES, as_cell_types
+from .._data.merging import tidy_features
+from .._data.objects import find_column, read_embedding, require_column
+from .._result.stored import StoredResult
+from .._result.storing import derived_name
+from .._utils.arrays import bounded_sample, one_hot, refuse_dense
+from .._utils.maps import place_among
+from .._utils.messages import check_key, listed, log
+
+_NEIGHBOURS = 12
+_MOST_CANDIDATES = 3000
 
 
 def transfer(
@@ -213,3 +220,20 @@ def _within_label(stored: StoredResult, members: np.ndarray) -> np.ndarray:
         pushed = plan._restricted(columns[cells]).push(np.column_stack([members * inside[:, None], inside]))
         masses[cells] = pushed[:, :-1] / np.maximum(pushed[:, -1:], 1e-300)
     return masses
+
+
+def place_on_map(stored: StoredResult, coordinates: np.ndarray) -> np.ndarray:
+    """Each cell lands among its nearest reference cells of its own label. `coordinates` follow the plan's rows."""
+    points = stored.reference_cells()[0]
+    own = stored.embedding(stored.query)
+    placed = np.full((len(own), coordinates.shape[1]), np.nan, np.float32)
+    present = stored.places("target") >= 0
+    labelled = stored.couples_types
+    types = np.asarray(stored.record["source_classes"]) if labelled else np.zeros(len(points), int)
+    called = stored.best_types if labelled else np.zeros(len(own), int)
+    for code in np.unique(called[present]):
+        rows = np.flatnonzero(types == code)
+        cells = np.flatnonzero(present & (called == code))
+        rows = rows[bounded_sample(len(rows), _MOST_CANDIDATES, 0)]
+        placed[cells] = place_among(own[cells], points[rows], coordinates[rows], _NEIGHBOURS)
+    return placed

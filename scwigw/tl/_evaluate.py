@@ -5,7 +5,8 @@ from typing import Any
 from anndata import AnnData
 from mudata import MuData
 
-from .._store import StoredResult, known_labels
+from .._result.scoring import known_labels
+from .._result.stored import StoredResult
 
 
 def evaluate(data: AnnData | MuData, truth_key: str | None = None, *, key: str = "wigw") -> dict[str, Any]:

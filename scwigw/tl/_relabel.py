@@ -8,11 +8,13 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._evidence import NOVEL
-from .._inputs import FEWEST_CELLS, as_labels, check_object, find_column
-from .._messages import DoubtWarning, listed, log
-from .._review import corrected_columns
-from .._store import UNKNOWN, StoredResult, derived_name
+from .._data.labels import as_labels
+from .._data.objects import FEWEST_CELLS, check_object, find_column
+from .._labelling.evidence import NOVEL
+from .._result.corrections import corrected_columns
+from .._result.stored import StoredResult
+from .._result.storing import UNKNOWN, derived_name
+from .._utils.messages import DoubtWarning, listed, log
 
 
 def relabel(
@@ -62,7 +64,7 @@ def relabel(
     if stored.partner:
         rows = stored.partner_rows
         chosen[1] = chosen[1].where(rows < 0, chosen[0].to_numpy(object)[rows])
-    from ..pl import kept_colors  # matplotlib takes a second to import
+    from ..pl._canvas import kept_colors  # matplotlib takes a second to import
 
     tables, fields = corrected_columns(stored, chosen)
     n_undone = np.count_nonzero(stored.is_marked & chosen[0].isna().to_numpy())

@@ -6,12 +6,25 @@ from anndata import AnnData
 from mudata import MuData
 
 from .. import datasets
-from .._cells import DOUBLET
-from .._evidence import NOVEL
-from .._inputs import FEWEST_CELLS, check_object
-from .._messages import listed, log
-from .._pipeline import GeneSource, name_sets
-from .._store import StoredResult
+from .._atlas.organs import find_organ, of_organ
+from .._atlas.query import read_sample
+from .._atlas.reference import Reference
+from .._data.objects import FEWEST_CELLS, check_object
+from .._labelling.by_expression import expression_novelty
+from .._labelling.calibration import measure, novelty
+from .._labelling.cluster_fits import score_clusters, state_shares
+from .._labelling.evidence import NOVEL
+from .._labelling.screening import DOUBLET
+from .._result.naming import clear_calls
+from .._result.stored import StoredResult
+from .._utils.arrays import one_hot, sample_of_each
+from .._utils.messages import listed, log
+from .._utils.threads import serial_blas
+from ._assays import find_activity
+from ._choice import choose_reference
+from ._job import GeneSource, settle_genes
+
+_MOST_CELLS = 5000
 
 
 def suggest(data: AnnData | MuData, *, genes: GeneSource = None, key: str = "wigw") -> None:
@@ -53,3 +66,25 @@ def _sets(stored: StoredResult, novel: np.ndarray) -> np.ndarray:
     groups = stored.groups if "target_groups" in stored.record else stored.best_types
     sets = pd.Series(2 * groups + novel).where((stored.query_places >= 0) & ~(stored.doublet > DOUBLET).to_numpy())
     return pd.factorize(sets.where(sets.groupby(sets).transform("size") >= FEWEST_CELLS))[0]
+
+
+def name_sets(data: AnnData | MuData, target: str, sets: np.ndarray, body: Reference, genes: GeneSource) -> np.ndarray:
+    """A name for each of the `sets` 0, 1, ... of the query's cells, or None if the atlas has none. -1 is no set."""
+    inputs = choose_reference(
+        data, None, source=None, target=target, mode=None, atlas=body, body=None, use_rep=None, layer=None
+    )
+    activity = find_activity(settle_genes(genes, data, inputs, required=True).table, body.cells, inputs, required=True)
+    assert activity is not None
+    rows = np.flatnonzero(sets >= 0)
+    rows = rows[sample_of_each(sets[rows], _MOST_CELLS)]
+    with serial_blas():
+        held = read_sample(activity, rows, sets[rows], sets.max() + 1)
+        organ = of_organ(body, find_organ(body, [held]).name)
+        state_types = organ.cells.cell_types
+        scores = score_clusters(held.activity, held.sizes, organ.cells.expression, state_types)
+    masses = state_shares(scores.fits, held.sizes) @ one_hot(state_types, len(organ.levels))
+    if activity.is_expression:
+        known = expression_novelty(scores.fits) <= NOVEL
+    else:
+        known = novelty(measure(scores, held.sizes, state_types)) <= NOVEL
+    return np.where(known, clear_calls(masses, organ.levels), np.array(None))

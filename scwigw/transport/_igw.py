@@ -5,14 +5,12 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._numerics import refuse_dense
-from ._exact import linear_ot
+from .._utils.arrays import refuse_dense
 from ._objectives import ordinary_value
-from ._paper import repair
+from ._paper import linear_ot, repair
 from ._plan import MatrixPlan, Plan, as_plan
-from ._problem import Problem
-from ._result import Result, as_history
-from ._start import starting_matrix
+from ._problem import Problem, Result, as_history
+from ._search import starting_matrix
 
 _ABSOLUTE_TOL = 1e-11
 

@@ -7,7 +7,7 @@ import numpy as np
 from numba import njit, types
 from numba.extending import intrinsic
 
-from .._numerics import compiled
+from .._utils.threads import compiled
 
 # No "nnan" or "ninf": the solver's guards must still see a NaN.
 _FAST = {"reassoc", "contract", "arcp", "nsz"}

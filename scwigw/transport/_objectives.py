@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._numerics import moment
+from .._utils.arrays import moment
 from ._plan import Plan, as_plan
 from ._problem import Problem, as_points
 

@@ -1,14 +1,14 @@
 """Algorithm 1 of the paper, step for step, on a dense plan."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._numerics import moment, refuse_dense
+from .._utils.arrays import moment, refuse_dense
 from ._objectives import weak_value
 from ._plan import MatrixPlan
-from ._problem import Problem
-from ._result import Result, as_history
+from ._problem import Problem, Result, as_history
 
 _KERNEL_FLOOR = 1e-300
 _CHECK_EVERY = 10
@@ -150,3 +150,17 @@ def project_second_moment(matrix: np.ndarray, radius: float) -> np.ndarray:
     """The nearest positive semidefinite matrix in the Frobenius ball."""
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     return (vectors * project_on_ball(np.maximum(values, 0), radius)) @ vectors.T
+
+
+def linear_ot(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """A plan of least total cost."""
+    import ot  # slow to import, and the main job never needs it
+
+    # POT answers strongly negative costs with an empty plan, and hitting its cap with a mere warning.
+    cost = np.ascontiguousarray((cost - cost.min()) / (np.ptp(cost) or 1.0))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        plan, log = ot.emd(np.ascontiguousarray(a), np.ascontiguousarray(b), cost, numItermax=100_000_000, log=True)
+    if log["result_code"] != 1:
+        raise RuntimeError(f"The exact transport solver failed ({log['warning']}); try fewer points.")
+    return repair(plan, a, b)

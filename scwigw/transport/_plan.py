@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .._numerics import in_parallel, refuse_dense, spans
+from .._utils.arrays import refuse_dense
+from .._utils.threads import in_parallel, spans
 from ._kernel import exp_in_place, largest_in_rows
 
 Out = TypeVar("Out")

@@ -1,12 +1,18 @@
-"""A global search for the orientation: many orthogonal starts at once, on landmarks."""
+"""The matrix A that a solver starts from, and a global search for it: many orthogonal starts at once, on landmarks."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._numerics import principal_axes
-from ._problem import Problem
+from .._utils.groups import find_landmarks, principal_axes
+from ._problem import Problem, Result, as_matrix
 
+_SOURCE_LANDMARKS = 24
+_TARGET_LANDMARKS = 40
+_STARTS = 180
+_REFINED = 3
 _MOST_AXES = 32
 #: Entropic temperatures for points of unit spread; after each stage the worse half of the starts is dropped.
 _STAGES = (np.full(5, 0.1), np.geomspace(0.1, 0.07, 5), np.geomspace(0.07, 0.05, 8))
@@ -14,6 +20,28 @@ _SCALINGS = 5
 _MUTATION_ROUNDS = 2
 # Two plans are one orientation if their images, or their names, are this close in mean square.
 _SAME = 0.02
+
+
+def starting_matrix(
+    problem: Problem, init: str | ArrayLike, random_state: int, refine: Callable[[Problem, np.ndarray], Result]
+) -> np.ndarray:
+    """Resolve `init`. A search ranks its best few orientations by the objective that `refine` reaches from each."""
+    shape = problem.x.shape[1], problem.y.shape[1]
+    if not isinstance(init, str):
+        return as_matrix(init, shape, "init")
+    if init == "identity":
+        return np.eye(*shape) * problem.radius_a / np.sqrt(min(shape))
+    if init != "search":
+        raise ValueError(f'init must be "search", "identity" or a {shape[0]} x {shape[1]} matrix; got {init!r}.')
+
+    rng = np.random.default_rng(random_state)
+    source = find_landmarks(problem.x, problem.a, _SOURCE_LANDMARKS, rng)
+    target = find_landmarks(problem.y, problem.b, _TARGET_LANDMARKS, rng)
+    coarse = Problem(source.points, target.points, source.masses, target.masses, problem.ridge)
+    starts = [
+        coarse.x.T @ found.plan @ coarse.y for found in search_orientations(coarse, rng, starts=_STARTS, most=_REFINED)
+    ]
+    return min((refine(coarse, start) for start in starts), key=lambda result: result.objective).A
 
 
 class Orientation(NamedTuple):

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._numerics import refuse_dense, serial_blas
+from .._utils.arrays import refuse_dense
+from .._utils.threads import serial_blas
 from ._descent import FastSettings, Model, descend
-from ._exact import linear_ot
-from ._problem import Problem, as_matrix
-from ._result import Result
+from ._paper import linear_ot
+from ._problem import Problem, Result, as_matrix
 
 
 def weak_ot(

@@ -1,21 +1,24 @@
-"""The public wIGW solver."""
+"""The public wIGW solver. By default, A and B follow the plan's moments at every step."""
 
 from dataclasses import replace
 from functools import partial
 from typing import Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from .._numerics import serial_blas
-from ._descent import FastSettings
-from ._fast import solve_fast
-from ._guarantee import ridge_threshold
+from .._utils.arrays import moment
+from .._utils.threads import serial_blas
+from ._descent import FastSettings, Model, descend
+from ._objectives import weak_value
 from ._paper import PaperSettings, solve_paper
-from ._problem import Problem
-from ._result import Result
-from ._start import starting_matrix
+from ._problem import Problem, Result
+from ._search import starting_matrix
+from ._theory import ridge_threshold
 
 _ON_LANDMARKS = FastSettings(tol=1e-2, max_iter=40)
+# The product plan has no orientation, so A stays at the start until the plan has taken that one on.
+_WARM_UP = 3
 
 
 def wigw(
@@ -77,3 +80,23 @@ def wigw(
         else:
             result = solve_paper(problem, start, settings or PaperSettings())
     return replace(result, strong_ridge=ridge > ridge_threshold(problem))
+
+
+def solve_fast(problem: Problem, start: np.ndarray, settings: FastSettings) -> Result:
+    x = problem.x
+    a = problem.a
+    constant = float((problem.source_moment**2).sum())
+
+    def model(barycenters: np.ndarray, iteration: int) -> Model:
+        cross = moment(x, a, barycenters)
+        second = moment(barycenters, a)
+        value = constant + np.vdot(second, second) - 2 * np.vdot(cross, cross)
+        ridge = problem.ridge * np.trace(second)
+        # Near a perfect fit the ridge term is nearly all of the objective, and would hide what is left to gain.
+        return Model(float(value + ridge), start if iteration < _WARM_UP else cross, second, abs(value) + 0.05 * ridge)
+
+    plan, history, converged, message = descend(problem, model, settings, warm_up=_WARM_UP)
+    barycenters = plan.pull(problem.y)
+    A = moment(x, a, barycenters)
+    B = moment(barycenters, a)
+    return Result(plan, weak_value(problem, barycenters), barycenters, A, B, history, converged, message)

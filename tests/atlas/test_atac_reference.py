@@ -6,7 +6,7 @@ import pytest
 from benchmarks.cases import MATURE
 from benchmarks.trials import real_trial
 from scwigw import Atlas, tl
-from scwigw._evidence.pairs import Pairs, moved_onto
+from scwigw._labelling.by_pairs import Pairs, moved_onto
 
 from ..helpers import accuracy
 

@@ -7,7 +7,7 @@ from mudata import MuData
 from scipy import sparse
 
 from scwigw import Atlas, tl
-from scwigw._atlas import file as atlas_file
+from scwigw._atlas import atlas_file
 
 from ..helpers import accuracy, blobs, joined, renamed
 

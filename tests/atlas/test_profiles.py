@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from mudata import MuData
 
 from scwigw import Atlas, get, pl, tl
-from scwigw._inputs.tables import decimal_numbers
+from scwigw._utils.tables import decimal_numbers
 from scwigw.cli import main
 
 from ..helpers import accuracy, gene_table, renamed, snapshot

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from scwigw._inputs import read_profiles
+from scwigw._atlas.mean_tables import read_profiles
 
 GENES = pd.Index([f"G{k}" for k in range(200)], name="gene")
 MEANS = pd.DataFrame(np.random.default_rng(0).integers(1, 900, (200, 3)), GENES, ["B", "End plate", "NK"])

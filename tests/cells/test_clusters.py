@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
-from scwigw._cells import cluster_cells, clusters
+from scwigw._labelling import clusters
+from scwigw._labelling.clusters import cluster_cells
 
 
 def islands(sizes, noise=0.3):

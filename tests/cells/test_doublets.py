@@ -9,7 +9,7 @@ from sklearn.metrics import roc_auc_score
 
 import scwigw
 from scwigw import Atlas, tl
-from scwigw._cells.doublets import find_doublets
+from scwigw._labelling.screening import find_doublets
 
 
 def lsi(profiles, rng):

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
-from scwigw._cells import denoised, find_groups, find_states, log_expression
+from scwigw._labelling.clusters import find_groups
+from scwigw._labelling.states import denoised, find_states, log_expression
 
 
 def clusters(sizes, seed=0):

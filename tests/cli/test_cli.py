@@ -10,9 +10,10 @@ import pandas as pd
 import pytest
 
 from scwigw import get, io
-from scwigw._fragments import bgzf_blocks
-from scwigw.cli import _commands, _outputs
-from scwigw.cli._samples import join_on_disk
+from scwigw.cli import _commands
+from scwigw.io import _result_folder as _outputs
+from scwigw.io._study import join_on_disk
+from scwigw.io._type_files import bgzf_blocks
 
 from ..helpers import gene_table, joined, metrics_table, read_real, renamed, write_arc_h5
 

@@ -8,9 +8,10 @@ import pandas as pd
 import pytest
 
 from scwigw import pl
-from scwigw.cli import _outputs, main
+from scwigw.cli import main
 from scwigw.cli._references import is_name
-from scwigw.io import read_corrections
+from scwigw.io import _result_folder as _outputs
+from scwigw.io._label_tables import read_corrections
 
 from ..helpers import renamed
 

@@ -17,8 +17,9 @@ from benchmarks.mirror import mirror
 from benchmarks.organ_cells import ORGANS
 from benchmarks.trials import real_trial
 from scwigw import datasets, pl, tl
+from scwigw._atlas.reference import Anatomy, Reference
 from scwigw.cli import main
-from scwigw.datasets import _body
+from scwigw.datasets import _atlases as _body
 from scwigw.datasets._library import read_table
 
 from ..helpers import joined, read_real
@@ -131,8 +132,8 @@ def test_an_epithelium_that_the_atlas_lacks_is_called_just_that(body):
     """The atlas loses the lung's own types."""
     reference = body._reference
     in_organ = np.where(reference.anatomy.organs == "lung", reference.anatomy.in_organ.all(axis=1)[:, None], True)
-    anatomy = scwigw._atlas.Anatomy(**vars(reference.anatomy) | {"in_organ": reference.anatomy.in_organ & in_organ})
-    atlas = scwigw.Atlas(scwigw._atlas.Reference(**vars(reference) | {"anatomy": anatomy}))
+    anatomy = Anatomy(**vars(reference.anatomy) | {"in_organ": reference.anatomy.in_organ & in_organ})
+    atlas = scwigw.Atlas(Reference(**vars(reference) | {"anatomy": anatomy}))
     query = tl.align(ORGANS["lung"].query(0, 900)[0], atlas=atlas, copy=True)
     assert query.uns["wigw"]["organ"]["name"] == "other"
     alveolar = query.obs[query.obs["cell_type"].str.startswith("Alveolar Type")]

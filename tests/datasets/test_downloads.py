@@ -10,8 +10,8 @@ import anndata
 import pytest
 
 import scwigw
-from scwigw._files import downloads
-from scwigw._genome import read_genes
+from scwigw._data.gene_files import read_genes
+from scwigw._utils import downloads
 from scwigw.cli import main
 from scwigw.pp._annotate import _import_celltypist
 

@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import ortho_group
 
 from scwigw import Atlas, tl
-from scwigw._embed.given import interpret
+from scwigw._atlas.given_embeddings import interpret
 
 from ..helpers import accuracy, joined, renamed
 

@@ -10,8 +10,10 @@ from scipy.linalg import subspace_angles
 
 import scwigw
 from scwigw import Atlas
-from scwigw._embed import decompose, fitting
-from scwigw._numerics import kernels, rows
+from scwigw._atlas import pca_lsi as decompose
+from scwigw._atlas import pca_lsi as fitting
+from scwigw._utils import sparse_rows as kernels
+from scwigw._utils import sparse_rows as rows
 
 
 def standardised(points):
@@ -52,7 +54,7 @@ def test_the_paper_recipe_is_scanpys_pca_and_muons_lsi():
 @pytest.mark.parametrize(("width", "compiles"), [(5, True), (32, True), (70, True), (70, False)])
 def test_the_compiled_products_are_scipys(monkeypatch, width, compiles):
     if not compiles:
-        monkeypatch.setitem(sys.modules, "scwigw._numerics.vectors", None)
+        monkeypatch.setitem(sys.modules, "scwigw._utils.vectors", None)
     monkeypatch.setattr(kernels, "_fastest", cache(kernels._fastest.__wrapped__))
     assert (kernels._fastest() is not kernels.add_rows_by_loops) == compiles
     monkeypatch.setattr(rows, "_FEWEST_COMPILED", 0)

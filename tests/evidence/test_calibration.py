@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from scwigw._evidence.genes.calibration import Measures, calibrated, measure, novelty
-from scwigw._evidence.genes.cluster_scores import ClusterScores
+from scwigw._labelling.calibration import Measures, calibrated, measure, novelty
+from scwigw._labelling.cluster_fits import ClusterScores
 
 
 def measures(fits, genome_fit=0.1, pooled_fit=0.1, n_genes=10_000):

@@ -4,10 +4,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from scwigw._evidence import Peaks
-from scwigw._evidence.genes.activity import GeneActivity, gene_activity
-from scwigw._evidence.genes.cluster_scores import score_clusters, state_shares
-from scwigw._numerics import Block, SparseRows
+from scwigw._labelling.cluster_fits import GeneActivity, Peaks, gene_activity, score_clusters, state_shares
+from scwigw._utils.sparse_rows import Block, SparseRows
 
 #: Each of three types expresses one of three genes. Two types' markers have a correlation of -1/2.
 EXPRESSION = np.eye(3)

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.organ_cells import ORGANS
-from scwigw import Atlas, pl, tl
-from scwigw._store import StoredResult
+from scwigw import Atlas, get, tl
 
 from ..helpers import joined
 
@@ -22,7 +21,7 @@ def labelled(case, rna=None, cells=slice(None, None, 2), organ="pancreas"):
     tl.align(mdata, **case.options)
     obs = mdata["atac"].obs
     right = ORGANS[organ].is_right(obs["cell_type"].to_numpy(str), obs["wigw_label"].to_numpy(str))
-    return obs.assign(right=right), pl.judge(StoredResult.of(mdata, "wigw")), " ".join(mdata.uns["wigw"]["warnings"])
+    return obs.assign(right=right), get.verdict(mdata), " ".join(mdata.uns["wigw"]["warnings"])
 
 
 def test_a_fitting_reference_gives_each_cluster_one_label_and_no_warning(pancreas):

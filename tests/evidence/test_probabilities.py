@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from scwigw._evidence import CellScores
-from scwigw._evidence.genes.probabilities import CellModel, fit_cells
+from scwigw._labelling.by_genes import CellModel, CellScores, fit_cells
 
 #: With the slope of 0.4, the states are expected to score -1 and 1.
 PLACES = np.array([[-2.5], [2.5]])

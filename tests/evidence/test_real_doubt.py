@@ -7,8 +7,7 @@ from scipy import sparse
 
 from benchmarks.cases import MATURE
 from benchmarks.trials import real_trial
-from scwigw import pl, tl
-from scwigw._store import StoredResult
+from scwigw import get, tl
 
 
 @pytest.fixture(scope="module")
@@ -20,7 +19,7 @@ def aligned(trial, query=None, **options):
     result = tl.align(
         trial.query if query is None else query, atlas=trial.atlas, genes=trial.genes, copy=True, **options
     )
-    return result.obs, list(result.uns["wigw"]["warnings"]), pl.judge(StoredResult.of(result, "wigw")).level
+    return result.obs, list(result.uns["wigw"]["warnings"]), get.verdict(result).level
 
 
 def with_ambient(query, count):

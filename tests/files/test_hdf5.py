@@ -3,7 +3,7 @@ import threading
 import h5py
 import pytest
 
-from scwigw._files import GuardedFile, unlocked_on_errors
+from scwigw._utils.opening import GuardedFile, unlocked_on_errors
 
 
 def test_an_error_that_is_kept_does_not_keep_other_threads_from_hdf5(tmp_path):

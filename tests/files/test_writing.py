@@ -3,11 +3,11 @@ import sys
 
 import pytest
 
-from scwigw._files import atomic, drafts
+from scwigw._utils.writing import atomic, drafts
 
 KILLED = """
 import os, pathlib, sys
-from scwigw._files import drafts
+from scwigw._utils.writing import drafts
 with drafts(pathlib.Path(sys.argv[1])) as hidden:
     (hidden / "half.txt").write_text("half")
     os._exit(9)

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from scwigw import io
-from scwigw._fragments import text
+from scwigw.io import _fragment_text as text
 
 PARTS = [b"\t", b"\n", b"\r", b"\0", b"\xff", b'"', b"#", b" ", b"-", b".", b"e+", b"9" * 25, b"0", b"chr", b"M"]
 junk = st.lists(st.sampled_from(PARTS), max_size=4).map(b"".join) | st.binary(max_size=5)

@@ -9,9 +9,11 @@ from scipy import sparse
 import scwigw
 from benchmarks.fragment_files import write_fragments
 from scwigw import io
-from scwigw._fragments import call_cells, peaks
-from scwigw._genome import describe, overlaps
+from scwigw._data.coordinates import overlaps
+from scwigw._data.features import describe
 from scwigw.cli import main
+from scwigw.io import _peak_calling as peaks
+from scwigw.io._fragments import call_cells
 
 from ..helpers import gene_table
 

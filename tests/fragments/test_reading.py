@@ -18,8 +18,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from scwigw import io
-from scwigw._fragments import BGZF_END, bgzf_blocks, holds_fragments, sample, text
-from scwigw._numerics import one_ahead
+from scwigw._utils.threads import one_ahead
+from scwigw.io import _fragment_store as sample
+from scwigw.io import _fragment_text as text
+from scwigw.io._fragment_layout import holds_fragments
+from scwigw.io._type_files import BGZF_END, bgzf_blocks
 
 PEAKS = ["chr1:100-200", "chr1:200-300", "chr2:0-50"]
 GOOD = b"chr1\t100\t250\tA-1\t2\nchr1\t50\t400\tB-1\t1\nchr2\t10\t20\tB-1\t1\n"

@@ -4,7 +4,10 @@ import pandas as pd
 import pytest
 
 import scwigw
-from scwigw._genome import annotation, cache, describe, feature_kind, read_genes
+from scwigw._data import gene_files as annotation
+from scwigw._data import gene_files as cache
+from scwigw._data.features import describe, feature_kind
+from scwigw._data.gene_files import read_genes
 
 from ..helpers import gene_table
 

@@ -8,9 +8,11 @@ import pandas as pd
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from scwigw._genome import describe, feature_kind, parse_intervals, read_genes, same_genes
-from scwigw.io._barcodes import read_labels
-from scwigw.io._metrics import read_metrics
+from scwigw._data.coordinates import parse_intervals
+from scwigw._data.features import describe, feature_kind, same_genes
+from scwigw._data.gene_files import read_genes
+from scwigw.io._cell_lists import read_metrics
+from scwigw.io._label_tables import read_labels
 
 WORDS = [
     *(

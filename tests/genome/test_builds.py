@@ -5,9 +5,9 @@ from anndata import AnnData
 from bioframe import assembly_info
 from scipy import sparse
 
-from scwigw._genome import possible_builds
-from scwigw._genome.builds import fits_the_genome
-from scwigw._inputs import find_counts
+from scwigw._data.activity import fits_the_genome
+from scwigw._data.counts import find_counts
+from scwigw._data.genomes import possible_builds
 from scwigw.io import read_fragments
 
 

@@ -14,10 +14,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from scwigw import io, tl
-from scwigw._fragments import coverage
-from scwigw._handover import safe_names
 from scwigw.cli import main
 from scwigw.io import _export
+from scwigw.io._export import safe_names
+from scwigw.io._type_files import coverage
 
 from .conftest import SEEDS
 

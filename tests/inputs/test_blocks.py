@@ -4,13 +4,13 @@ import pytest
 from anndata.io import sparse_dataset, write_elem
 from scipy import sparse
 
-from scwigw._inputs.blocks import by_rows, map_blocks
+from scwigw._data.counts import by_rows, map_blocks
 
 
 @pytest.mark.parametrize("count", [1, 50, 700, 1000])
 @pytest.mark.parametrize("row_cost", [0, 10**6])
 def test_rows_from_disk_equal_those_in_memory(tmp_path, monkeypatch, count, row_cost):
-    monkeypatch.setattr("scwigw._inputs.blocks._ROW_COST", row_cost)
+    monkeypatch.setattr("scwigw._data.counts._ROW_COST", row_cost)
     matrix = sparse.random(1000, 30, density=0.1, format="csr", dtype=np.float32, random_state=0)
     rows = np.sort(np.random.default_rng(0).permutation(1000)[:count])
     with h5py.File(tmp_path / "counts.h5", "w") as file:

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.io import mmwrite
 
 from scwigw import datasets, io, tl
-from scwigw.io._chunks import read_vector
+from scwigw.io._cell_ranger import read_vector
 
 from ..helpers import arc_features, metrics_table, write_arc_h5
 

@@ -8,7 +8,7 @@ from anndata import AnnData
 from scipy.io import mmwrite
 
 from scwigw import DoubtWarning, io, tl
-from scwigw._genome import parse_intervals
+from scwigw._data.coordinates import parse_intervals
 
 from ..helpers import accuracy, gene_table, write_arc_h5
 

@@ -13,8 +13,8 @@ from scipy.io import mmwrite
 
 from scwigw import io
 from scwigw.cli import main
-from scwigw.io._barcodes import write_labels
 from scwigw.io._cell_lists import as_barcodes
+from scwigw.io._label_tables import write_labels
 from scwigw.io._peak_lists import as_peaks
 
 FRAGMENTS = "".join(f"chr1\t{5000 + k}\t{5100 + k}\t{'AC'[k % 2]}-1\t1\n" for k in range(24))
@@ -176,8 +176,8 @@ def test_a_header_is_no_formula_either(tmp_path):
 def test_a_damaged_cache_of_compiled_code_stops_no_run(tmp_path):
     code = """
 import pathlib, numba, numpy as np
-from scwigw._fragments.kernels import add_ones
-from scwigw._numerics import compiled
+from scwigw.io._fragment_loops import add_ones
+from scwigw._utils.threads import compiled
 for _ in range(2):
     compiled()(add_ones.py_func)(np.zeros(2), np.arange(2))
     assert [path.write_bytes(b"") for path in pathlib.Path(numba.config.CACHE_DIR).rglob("*.nbi")]

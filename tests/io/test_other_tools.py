@@ -9,7 +9,7 @@ from scipy import sparse
 
 import scwigw
 from scwigw import Atlas, DoubtWarning, io, pl, pp, tl
-from scwigw._genome import tidying
+from scwigw._data import merging as tidying
 from scwigw.cli import main
 
 from ..helpers import accuracy, gene_table, joined, metrics_table, read_real, write_arc_h5

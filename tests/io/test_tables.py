@@ -1,10 +1,10 @@
 import pandas as pd
 import pytest
 
-from scwigw._genome import read_genes
-from scwigw._inputs import tables
-from scwigw.io._barcodes import read_labels, write_labels
-from scwigw.io._metrics import read_metrics
+from scwigw._data.gene_files import read_genes
+from scwigw._utils import tables
+from scwigw.io._cell_lists import read_metrics
+from scwigw.io._label_tables import read_labels, write_labels
 
 BARCODES = pd.Index(["AAC-1", "AAG-1", "AAT-1"])
 LABELS = "barcode,cell_type\nAAG-1,T naïve\nAAC-1,L2/3\nAAT-1,NA\n"

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from sklearn.manifold import TSNE, trustworthiness
 
-from scwigw._numerics import tsne
+from scwigw._utils.maps import tsne
 
 
 @pytest.mark.parametrize("size", [4, 50])

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from scwigw import Atlas, pl, tl
-from scwigw._store import StoredResult
+from scwigw import Atlas, get, pl, tl
 
 from ..helpers import accuracy, joined
 
@@ -18,7 +17,7 @@ def multiome(mdata):
 
 
 def verdict(data):
-    return pl.judge(StoredResult.shown(data, "wigw"))
+    return get.verdict(data)
 
 
 def test_the_report_shows_the_agreement_with_the_rna_beside_the_verdict(multiome, tmp_path):

@@ -12,8 +12,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import scwigw
 from scwigw import Atlas, get, pl, tl
-from scwigw._store import StoredResult
-from scwigw.pl._report.own_map import own_map
+from scwigw._result.stored import StoredResult
+from scwigw.pl._own_map import own_map
 
 from ..helpers import gene_table, joined, renamed
 

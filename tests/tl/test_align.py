@@ -11,7 +11,7 @@ from mudata import MuData
 
 import scwigw
 from scwigw import tl
-from scwigw._store import result as store
+from scwigw._result import storing as store
 from scwigw.transport import FastSettings, PaperSettings
 
 from ..helpers import accuracy, blobs, joined, renamed, snapshot

@@ -9,7 +9,7 @@ from sklearn.neighbors import KNeighborsClassifier
 
 import scwigw
 from scwigw import get, pl, tl
-from scwigw._store import StoredResult
+from scwigw._result.stored import StoredResult
 from scwigw.pl._canvas import as_hex, label_palette
 
 from ..helpers import joined, renamed, snapshot

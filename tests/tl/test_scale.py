@@ -12,11 +12,10 @@ from distributed import Client, LocalCluster
 
 import scwigw
 from scwigw import get, tl
+from scwigw._atlas import pca_lsi as fitting
 from scwigw._atlas import query
-from scwigw._cells import screening
-from scwigw._coupling import coupling
-from scwigw._embed import fitting
-from scwigw._inputs import blocks
+from scwigw._data import counts as blocks
+from scwigw._labelling import coupling, screening
 
 from ..helpers import accuracy, blobs
 

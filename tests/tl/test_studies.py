@@ -13,8 +13,8 @@ from sklearn.metrics import adjusted_rand_score
 import scwigw
 from scwigw import Atlas, DoubtWarning, get, pp, tl
 from scwigw._atlas import query as atlas_query
-from scwigw._cells import screening
-from scwigw._genome import features
+from scwigw._data import features
+from scwigw._labelling import screening
 
 from ..helpers import accuracy, blobs, gene_table, joined
 
@@ -142,9 +142,10 @@ def test_peak_names_are_parsed_once_for_all_samples(atlas, samples, monkeypatch)
     study = pp.concat(samples)
     parsed = []
     describe = features.describe
+    monkeypatch.setattr(features, "_PROBED", 100)
     monkeypatch.setattr(features, "describe", lambda var: parsed.append(len(var)) or describe(var))
     tl.align(study, atlas=atlas, batch_key="sample")
-    assert parsed == [study.n_vars]
+    assert parsed.count(study.n_vars) == 1
 
 
 def test_an_outer_join_without_a_batch_key_names_the_cause(atlas, samples):

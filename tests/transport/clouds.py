@@ -2,7 +2,7 @@ import cvxpy
 import numpy as np
 from hypothesis import strategies as st
 
-from scwigw.transport._exact import linear_ot
+from scwigw.transport._paper import linear_ot
 
 
 def cloud_pair(seed, n=5, p=7, dx=2, dy=3):

@@ -6,7 +6,8 @@ from hypothesis import given
 from scipy.stats import ortho_group
 
 from scwigw import transport
-from scwigw.transport import FastSettings, PaperSettings, _balance
+from scwigw.transport import FastSettings, PaperSettings
+from scwigw.transport import _descent as _balance
 from scwigw.transport._paper import project_on_ball, project_second_moment, repair
 
 from .clouds import cloud_pair, cloud_pairs, exact_block, some_plan

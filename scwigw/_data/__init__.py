@@ -1,0 +1,1 @@
+"""What the user's object holds: modalities, counts, labels, samples, features and genes."""

@@ -1,0 +1,1 @@
+"""The method, on plain arrays: from embedded cells to their evidence, their coupling and their calls."""

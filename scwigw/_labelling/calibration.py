@@ -1,0 +1,66 @@
+"""Stage 4: turn a few measures of the evidence into the novelty and the confidence.
+
+    novelty of a cluster = expit(intercept + the coefficients times its `Measures`)
+    log odds that a cell's best type is right = knee asinh(slope t), for the log odds t of stage 3
+
+`python -m benchmarks.calibrate` fits all coefficients, on real and simulated cells.
+"""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from .cluster_fits import ClusterScores
+from .evidence import tempered
+
+COEFFICIENTS = json.loads(Path(__file__).with_name("calibration.json").read_text(encoding="utf-8"))
+# Unrelated genes reach a correlation of this many standard errors by chance.
+_BY_CHANCE = 2
+# Added before a logarithm, so that the weakest fits are all alike.
+_WEAK_FIT = 0.04
+# Clusters of one cell type reach this part of the fit of the best among them.
+_SAME_TYPE = 0.695
+
+
+class Measures(NamedTuple):
+    """For each cluster. Every fit is first lowered by what chance gives."""
+
+    #: The logarithm of its best fit.
+    fit: np.ndarray
+    #: How far that falls short of another cluster's fit to the same type, as a missing relative's does.
+    shortfall: np.ndarray
+    #: The logarithm of all cells' mean best fit against the genome, which is low for a reference of another organ.
+    query_fit: np.ndarray
+    #: How far expressed genes have less signal than silent ones, as under a silencing mark.
+    anticorrelation: np.ndarray
+
+
+def measure(scores: ClusterScores, sizes: np.ndarray, state_types: np.ndarray) -> Measures:
+    """`sizes` are the clusters' numbers of cells."""
+    chance = _BY_CHANCE / np.sqrt(scores.n_genes)
+    fits = np.maximum(scores.fits - chance, 0) + _WEAK_FIT
+    best = fits.max(axis=1)
+    same_type = state_types[fits.argmax(axis=1), None] == state_types
+    best_of_type = (same_type * fits.max(axis=0)).max(axis=1)
+    query_fit = max(np.average(scores.genome_fits.max(axis=1), weights=sizes) - chance, 0) + _WEAK_FIT
+    return Measures(
+        fit=np.log(best),
+        shortfall=np.maximum(_SAME_TYPE - best / best_of_type, 0),
+        query_fit=np.full(len(best), np.log(query_fit)),
+        anticorrelation=np.full(len(best), max(-scores.pooled_fit - chance, 0)),
+    )
+
+
+def novelty(measures: Measures, coefficients: Mapping[str, float] = COEFFICIENTS) -> np.ndarray:
+    """For each cluster, the chance that the reference lacks its cell type."""
+    terms = (coefficients[name] * value for name, value in measures._asdict().items())
+    return expit(coefficients["intercept"] + sum(terms))
+
+
+def calibrated(probabilities: np.ndarray, coefficients: Mapping[str, float] = COEFFICIENTS) -> np.ndarray:
+    """Cells by types: the chance that each is right, if the reference has the cell's type."""
+    return tempered(probabilities, coefficients["knee"], coefficients["slope"])

@@ -1,0 +1,1 @@
+"""Writing a result into the user's object, reading it back, and judging it."""

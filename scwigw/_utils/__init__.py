@@ -1,0 +1,1 @@
+"""Messages, files, tables, threads and arrays. Nothing here knows about cells."""

@@ -1,0 +1,256 @@
+"""The files of a run."""
+
+from __future__ import annotations
+
+import math
+import threading
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import anndata
+import h5py
+import numpy as np
+import pandas as pd
+from mudata import MuData, write_h5mu
+
+from .. import get
+from .._data.labels import as_labels
+from .._data.objects import is_on_disk, without_pulling
+from .._result.stored import StoredResult
+from .._utils.messages import DoubtWarning, log
+from .._utils.opening import GuardedFile, unlocked_on_errors
+from .._utils.threads import spans
+from .._utils.writing import check_writable, drafts
+from ._label_tables import write_labels
+
+if TYPE_CHECKING:
+    from .._result.verdict import Verdict
+
+RESULT_FILE = "aligned.h5mu"
+_FILES = (RESULT_FILE, "labels.csv", "composition.csv", "report.html")
+_MAP = "X_wigw_map"
+_PIECE = 2**21
+# mudata names its format in the bytes before HDF5's own.
+_USER_BLOCK = 512
+
+
+@dataclass(frozen=True)
+class Outputs:
+    folder: Path
+    force: bool
+
+    def __post_init__(self) -> None:
+        check_writable([self.folder / name for name in _FILES], self.force)
+
+    @contextmanager
+    def drafted(self) -> Iterator[Draft]:
+        """No file is replaced until all are written."""
+        with (
+            drafts(self.folder, force=self.force) as hidden,
+            ResultFile.at(hidden / RESULT_FILE) as file,
+            without_pulling(),
+        ):
+            yield (draft := Draft(hidden, file))
+        done = f"Labelled {draft.n_cells:,} cells. Open {self.folder / 'report.html'}."
+        verdict = draft.verdict
+        if verdict.level == "bad":
+            warnings.warn(f"{done} {verdict.headline}: {verdict.cause}.", DoubtWarning, stacklevel=1)
+        else:
+            log.info(f"{done} {verdict.headline}.")
+
+
+@dataclass
+class Draft:
+    folder: Path
+    file: ResultFile
+    #: Of what was written.
+    n_cells: int = field(init=False)
+    verdict: Verdict = field(init=False)
+
+    def write(self, mdata: MuData, inputs: dict[str, str]) -> None:
+        """`inputs` names the files and choices that the result came from."""
+        from .._result.verdict import judge  # matplotlib loads while the input is read
+        from ..pl._own_map import map_of_all  # matplotlib loads while the input is read
+        from ..pl._report import render_report  # matplotlib loads while the input is read
+
+        self.file.start(mdata)
+        mdata.uns["wigw"]["inputs"] = {**mdata.uns["wigw"].get("inputs", {}), **inputs}
+        stored = StoredResult.of(mdata, "wigw")
+        shown = StoredResult.shown(mdata, "wigw")
+        self.n_cells = len(shown.of_all_cells(lambda side: side.query.obs[[]]))
+        self.verdict = judge(shown)
+        _, labels, composition, report = (self.folder / name for name in _FILES)
+        write_labels(composition, get.composition(mdata), decimals=5)
+        spots, is_new = map_of_all(stored)
+        write_labels(labels, stored.of_all_cells(lambda side: _label_table(side, spots if side is stored else None)))
+        if is_new:
+            stored.add({_MAP: spots}, "obsm", derived=True)
+        self.file.finish(mdata)
+        report.write_text(render_report(StoredResult.shown(mdata, "wigw"), self.verdict), encoding="utf-8")
+
+
+def _label_table(stored: StoredResult, spots: np.ndarray | None) -> pd.DataFrame:
+    obs = stored.query.obs
+    samples = stored.samples
+    table = pd.DataFrame(
+        {
+            "label": stored.labels,
+            "confidence": stored.confidence,
+            "runner_up": stored.runner_up,
+            "novelty": stored.novelty,
+        }
+    )
+    table.insert(0, "barcode", obs["barcode"] if samples is not None and "barcode" in obs else obs.index)
+    if samples is not None:
+        table["sample"] = samples
+    derived = [name for name in stored.record.get("derived", {}).get("obs", []) if name in obs]
+    later = [
+        name for name in ("wigw_label_rna", "wigw_label_atac", "wigw_suggestion", "wigw_corrected") if name in derived
+    ]
+    for name in (name for name in derived if name not in later):
+        table[name.removeprefix("wigw_")] = obs[name]
+    # These come last, so that the other columns keep their places.
+    more = {"group": obs.get("wigw_group"), "doublet": stored.doublet, "cell": obs.index}
+    more |= {} if spots is None else {"map_x": spots[:, 0], "map_y": spots[:, 1]}
+    more |= {name.removeprefix("wigw_"): obs[name] for name in later}
+    return table.assign(**{name: column for name, column in more.items() if name not in table})
+
+
+class ResultFile:
+    """The counts are most of it, and never change. So they are written first, while the cells are labelled."""
+
+    def __init__(self, guarded: GuardedFile, file: h5py.File, writer: ThreadPoolExecutor) -> None:
+        self._guarded = guarded
+        self._file = file
+        self._writer = writer
+        self._matrices: dict[str, Any] = {}
+        self._copies: list[Future[None]] = []
+        self._stopped = threading.Event()
+
+    @classmethod
+    @contextmanager
+    def at(cls, path: Path) -> Iterator[ResultFile]:
+        with (
+            GuardedFile(path, "w+") as guarded,
+            h5py.File(guarded, "w", userblock_size=_USER_BLOCK) as file,
+            ThreadPoolExecutor(1) as writer,
+        ):
+            result = cls(guarded, file, writer)
+            try:
+                yield result
+            finally:
+                result.stop()
+
+    def new_counts(self, modality: str) -> h5py.Group:
+        """A group for counts that the caller writes itself."""
+        self._matrices[place := f"mod/{modality}/X"] = None
+        return self._file.create_group(place)
+
+    def stop(self) -> None:
+        """The run has failed, so other threads may leave their writing."""
+        self._stopped.set()
+
+    def check_written(self) -> None:
+        if self._stopped.is_set():
+            raise CancelledError
+        self._file.flush()
+        self._guarded.check()
+
+    def start(self, mdata: MuData) -> None:
+        """Copy the counts in the background."""
+        for name, adata in mdata.mod.items():
+            self._add(f"mod/{name}/X", adata.X)
+
+    @unlocked_on_errors()
+    def finish(self, mdata: MuData) -> None:
+        """Takes the matrices out of the object."""
+        _make_savable(mdata)
+        for name, adata in mdata.mod.items():
+            adata.X = None
+            for slot in ("layers", "obsm"):
+                entries = getattr(adata, slot)
+                for key in [key for key, matrix in entries.items() if key is not None and is_on_disk(matrix)]:
+                    self._add(f"mod/{name}/{slot}/{key}", entries.pop(key))
+        # mudata writes only new files.
+        rest = Path(self._guarded.name).with_suffix(".rest")
+        with anndata.settings.override(allow_write_nullable_strings=True), GuardedFile(rest, "w+") as file:
+            write_h5mu(file, mdata)
+        for copy in self._copies:
+            copy.result()
+        with h5py.File(rest) as source:
+            self._merge(source)
+        with rest.open("rb") as start:
+            self._guarded.seek(0)
+            self._guarded.write(start.read(_USER_BLOCK))
+        rest.unlink()
+        # Windows cannot replace a file that is open, and the input may be the last run's output.
+        for part in (getattr(matrix, "group", matrix) for matrix in self._matrices.values()):
+            if isinstance(part, h5py.HLObject) and part:
+                part.file.close()
+
+    def _add(self, place: str, matrix: Any) -> None:
+        if matrix is not None and place not in self._matrices:
+            self._matrices[place] = matrix
+            self._copies.append(self._writer.submit(self._copy_matrix, matrix, place))
+
+    def _copy_matrix(self, matrix: Any, place: str) -> None:
+        """In pieces. HDF5's own copy would keep a compression that not every reader has."""
+        if (layout := getattr(matrix, "format", None)) is None:
+            self._copy(matrix, place, matrix.dtype).attrs.update(
+                {"encoding-type": "array", "encoding-version": "0.2.0"}
+            )
+            return
+        marks = {"encoding-type": f"{layout}_matrix", "encoding-version": "0.1.0", "shape": matrix.shape}
+        self._file.create_group(place).attrs.update(marks)
+        parts = matrix.group if is_on_disk(matrix) else vars(matrix)
+        # SciPy wants one type for both kinds of index.
+        index = np.result_type(parts["indices"].dtype, parts["indptr"].dtype)
+        for part, kind in {"data": matrix.dtype, "indices": index, "indptr": index}.items():
+            self._copy(parts[part], f"{place}/{part}", kind)
+
+    def _copy(self, source: Any, place: str, kind: np.dtype) -> h5py.Dataset:
+        target = self._file.create_dataset(place, source.shape, kind)
+        for span in spans(source.shape[0], _PIECE // max(math.prod(source.shape[1:]), 1)):
+            if not (self._stopped.is_set() or self._guarded.failure):
+                target[span] = source[span]
+        return target
+
+    def _merge(self, source: h5py.Group) -> None:
+        target = self._file[source.name]
+        target.attrs.update(source.attrs)
+        for name, part in source.items():
+            if name not in target:
+                source.copy(name, target)
+            elif part.name[1:] not in self._matrices:
+                self._merge(part)
+
+
+def _make_savable(mdata: MuData) -> None:
+    """Older files can hold names and columns that anndata no longer writes, which must not cost a finished run."""
+
+    def savable(name: object) -> str:
+        return "index_" if name == "_index" else str(name).replace("/", "_")
+
+    def rename_keys(mapping: Any) -> None:
+        for key, value in list(mapping.items()):
+            if isinstance(value, dict):
+                rename_keys(value)
+            elif isinstance(value, pd.DataFrame):
+                value.columns = value.columns.map(savable)
+            if key is not None and savable(key) != key:
+                mapping[savable(key)] = mapping.pop(key)
+
+    for part in (mdata, *mdata.mod.values()):
+        raw = getattr(part, "raw", None)
+        for table in (part.obs, part.var, *([] if raw is None else [raw.var])):
+            table.columns = table.columns.map(savable)
+            for name, column in table.items():
+                if column.dtype == object and pd.api.types.infer_dtype(column, skipna=False) != "string":
+                    table[name] = as_labels(column)
+        for slot in ("obsm", "varm", "obsp", "varp", "uns", "layers"):
+            rename_keys(getattr(part, slot, None) or {})
