@@ -18,7 +18,7 @@ from scwigw._labelling import by_genes as labelling
 from scwigw._labelling import calibration
 from scwigw._labelling.calibration import Measures, calibrated, novelty
 from scwigw._labelling.evidence import Evidence
-from scwigw.tl import _assays as assay
+from scwigw.tl import _gathering
 
 from .common import parser, publish
 from .trials import SAMPLES, SIMULATED, Trial, real_trials, simulated_trials
@@ -61,7 +61,7 @@ def observe(trial: Trial, seed: int) -> Observed:
     with (
         mock.patch.object(labelling, "novelty", wraps=novelty) as of_clusters,
         mock.patch.object(labelling, "calibrated", wraps=calibrated) as of_cells,
-        mock.patch.object(assay, "weigh_evidence", wraps=assay.weigh_evidence) as weighed,
+        mock.patch.object(_gathering, "weigh_evidence", wraps=_gathering.weigh_evidence) as weighed,
         mock.patch.object(Evidence, "of_singlets", autospec=True, side_effect=Evidence.of_singlets) as screened,
     ):
         result = scwigw.tl.align(trial.query, atlas=trial.atlas, genes=trial.genes, random_state=seed, copy=True)

@@ -44,20 +44,20 @@ def coupling(data: AnnData | MuData, key: str = "wigw") -> pd.DataFrame:
     (6, 300)
     """
     stored = StoredResult.of(data, key)
-    plan = stored.plan
+    plan = stored.record.plan
     columns = stored.places("target")
-    if stored.record["mode"] == "prototype":
+    if stored.record.mode == "prototype":
         assert isinstance(plan, GroupedPlan)
-        index = stored.names("classes")
+        index = stored.record.classes
         rows = np.arange(len(index))
         # A multiome's prototypes are clusters of its RNA, each of which may hold several types.
         shares = sparse.csr_matrix(
-            (plan.share, (stored.record["source_classes"], plan.group)), (len(index), plan.coarse.shape[0])
+            (plan.share, (stored.record.source_classes, plan.group)), (len(index), plan.coarse.shape[0])
         )
         plan = MatrixPlan(shares @ plan.coarse.to_dense())
     else:
         rows = stored.places("source")
-        index = stored.names("source_names") if stored.reference is None else stored.reference.obs_names
+        index = stored.record.source_names if stored.reference is None else stored.reference.obs_names
     refuse_dense(
         plan.shape[0], len(columns), f"Use .obsp[{key!r}], tl.transfer or tl.impute, or subset the query cells."
     )
@@ -86,7 +86,7 @@ def probabilities(data: AnnData | MuData, *, key: str = "wigw") -> pd.DataFrame:
     ['Type 1', 'Type 2']
     """
     stored = StoredResult.of(data, key)
-    return pd.DataFrame(stored.probabilities, stored.query.obs_names, stored.names("classes"), copy=True)
+    return pd.DataFrame(stored.probabilities, stored.query.obs_names, stored.record.classes, copy=True)
 
 
 def summary(data: AnnData | MuData, groupby: str | None = None, *, key: str = "wigw") -> pd.DataFrame:
@@ -130,9 +130,7 @@ def summary(data: AnnData | MuData, groupby: str | None = None, *, key: str = "w
         votes = pd.crosstab(np.asarray(groups, object), np.asarray(labels, object), normalize="index")
         table.insert(0, "label", votes.idxmax(axis=1))
         table.insert(1, "agreement", votes.max(axis=1))
-    means = (
-        pd.DataFrame(stored.probabilities, columns=stored.names("classes")).groupby(np.asarray(groups, object)).mean()
-    )
+    means = pd.DataFrame(stored.probabilities, columns=stored.record.classes).groupby(np.asarray(groups, object)).mean()
     own = table.get("label", table.index.to_series())[means.index].to_numpy(object)
     # The types inside a coarse or a merged label are not its rivals.
     lineages = np.column_stack([stored.levels, means.columns, stored.current_names])
@@ -202,9 +200,7 @@ def composition(data: AnnData | MuData, groupby: str | None = None, *, key: str 
         table = pd.DataFrame({"label": side.labels, "cells": believed, "doubted": ~believed})
         if samples is None:
             return table.assign(sample="all")
-        return table.assign(
-            sample=samples if side is stored else find_column(data, side.record["target"], samples.name)
-        )
+        return table.assign(sample=samples if side is stored else find_column(data, side.record.target, samples.name))
 
     cells = stored.of_all_cells(of_side)
     cells["sample"] = as_labels(cells["sample"])
@@ -244,8 +240,8 @@ def markers(data: AnnData | MuData, *, key: str = "wigw") -> pd.DataFrame:
     >>> scwigw.get.markers(mdata).columns.tolist()
     ['group', 'gene', 'score']
     """
-    table = StoredResult.of(data, key).record.get("group_markers")
-    if table is None:
+    table = StoredResult.of(data, key).record.group_markers
+    if not len(table):
         raise ValueError("This result has no genes for its groups; run scwigw.tl.align again, with `genes`.")
     groups = pd.Categorical(table["group"]).rename_categories(str)
     return table.assign(group=groups, gene=table["gene"].astype(object)).reset_index(drop=True)
@@ -278,13 +274,11 @@ def joint(data: AnnData | MuData, *, key: str = "wigw") -> AnnData:
     record = stored.record
     (points, cell_types) = stored.reference_cells()
     label = f"{key}_label"
-    names = stored.names("source_names")
-    if len(points) < len(names):  # profiles have no cells, and format 1 knows only those still in the object
-        names = names[names.isin([] if stored.reference is None else stored.reference.obs_names)]
+    names = record.source_names[stored.drawn_sources]
     reference = pd.DataFrame({} if cell_types is None else {label: stored.reference_labels}, index=names)
     for level, parents in stored.levels.items() if cell_types is not None else ():
         reference[derived_name(key, level)] = parents[cell_types].to_numpy()
-    sides = {record["source"]: reference, record["target"]: stored.query.obs}
+    sides = {record.source: reference, record.target: stored.query.obs}
     obs = joined_cells(sides, "modality")
     embedding = np.vstack([points, stored.embedding(stored.query)])
     both = AnnData(embedding.copy(), obs, obsm={f"X_{key}": embedding})

@@ -25,7 +25,7 @@ GIVE_MEANS = "Give each cell type's mean or summed counts"
 def read_profiles(table: pd.DataFrame | str | PathLike[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Cell types by genes as they are written, and a row for each gene with any further names."""
     name = "The table" if isinstance(table, pd.DataFrame) else as_path(table).name
-    table = table if isinstance(table, pd.DataFrame) else _read(as_path(table))
+    table = table if isinstance(table, pd.DataFrame) else _read_means(as_path(table))
     _refuse_markers(table, name)
     notes, table = _notes_and_numbers(table, name)
     if (keys := _keys_of_long_form(notes, table)) is not None:
@@ -53,7 +53,7 @@ def read_profiles(table: pd.DataFrame | str | PathLike[str]) -> tuple[pd.DataFra
 
 
 def _refuse_markers(table: pd.DataFrame, name: str) -> None:
-    ranked = titled(RANKED_GENES, table.columns) & ~_are_numbers(table)
+    ranked = titled(RANKED_GENES, table.columns) & ~_numeric_columns(table)
     tests = table.columns[titled(OF_TESTS, table.columns) | (ranked & (ranked.sum() > 1))]
     if len(tests) and table.shape[1] < len(table):
         raise ValueError(
@@ -62,14 +62,14 @@ def _refuse_markers(table: pd.DataFrame, name: str) -> None:
         )
 
 
-def _are_numbers(table: pd.DataFrame) -> np.ndarray:
+def _numeric_columns(table: pd.DataFrame) -> np.ndarray:
     return np.array([pd.api.types.is_numeric_dtype(kind) for kind in table.dtypes], bool)
 
 
 def _notes_and_numbers(table: pd.DataFrame, name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The columns that may name genes or cell types, and those that may hold expression."""
     titles = table.columns
-    are_numbers = _are_numbers(table)
+    are_numbers = _numeric_columns(table)
     # Where the columns are genes, their names say nothing of what they hold: IDS and MAX are genes.
     others = are_no_cell_types(titles) & (len(titles) < len(table))
     are_notes = ~are_numbers | (others & titled(IDS, titles)) | titled(CLUSTER_NUMBERS, titles)
@@ -79,7 +79,7 @@ def _notes_and_numbers(table: pd.DataFrame, name: str) -> tuple[pd.DataFrame, pd
     return notes, table.loc[:, ~are_notes & ~others].astype(float)
 
 
-def _read(path: Path) -> pd.DataFrame:
+def _read_means(path: Path) -> pd.DataFrame:
     cells = read_cells(path, commented_header=True)
     # A GCT file first states its size.
     filled = (cells.head(5) != "").sum(axis=1)
@@ -168,7 +168,7 @@ def _genes_are_rows(table: pd.DataFrame, name: str) -> bool:
     )
 
 
-def _words(pattern: str) -> re.Pattern[str]:
+def _anywhere(pattern: str) -> re.Pattern[str]:
     """Anywhere in a title."""
     return re.compile(rf".*\b({pattern})\b.*")
 
@@ -183,7 +183,7 @@ TOTALS = re.compile(
     r"|n (unmapped|multimapping|no ?feature|ambiguous)|no feature|ambiguous|too low a ?qual|not aligned"
     r"|alignment not unique"
 )
-OF_TESTS = _words(
+OF_TESTS = _anywhere(
     r"[pq] ?val(ue)?s?|p ?adj|fdr|log2? ?(fc|fold ?changes?)|lfc ?se|(my ?)?auc|pct [12]|avg diff|scores|rank$"
 )
 #: scanpy's ranked genes have a column of these for each cluster.
@@ -198,11 +198,11 @@ MEASURES = tuple(
         (r"n? ?(tpm|cpm)|[fr]pkm", r"(mean|avg|average).*(?<!scaled)|expr.*|value|sum", r".*counts?|num reads|umis?"),
     )
 )
-_PLACES = _words(
+_PLACES = _anywhere(
     r"(gene|tx|cds|exon|chr|chrom|eff)?(start|stop|length|width)|len|size|strand|position|tss|base ?pairs"
     r"|chrom|chromosome|seqnames?|exon(s|ic)?|biotype|gc (content|percent|pct)|copies|version|^chr$|^pos$|^score$"
 )
-_SPREADS = _words(r"pct|percent(age)?|frac(tion)? (of|expr\w*|cells)|^max$|sd|std|stdev|variance|conf (lo|hi)")
+_SPREADS = _anywhere(r"pct|percent(age)?|frac(tion)? (of|expr\w*|cells)|^max$|sd|std|stdev|variance|conf (lo|hi)")
 
 
 def in_words(title: object) -> str:

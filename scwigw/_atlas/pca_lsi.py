@@ -241,7 +241,8 @@ def _unfitted(
 
 def require_counts(counts: Counts) -> None:
     tally = np.sum(
-        counts.map(_tally, f"Reading {counts.name}", bounded_sample(counts.n_cells, _PROBED_CELLS, 0)), axis=0
+        counts.map(_cells_and_counts, f"Reading {counts.name}", bounded_sample(counts.n_cells, _PROBED_CELLS, 0)),
+        axis=0,
     )
     _require_size(counts, int(tally[0, -1]), int(np.count_nonzero(tally[0, :-1])), "are detected")
 
@@ -278,7 +279,7 @@ def _choose_genes(counts: Counts, rows: np.ndarray, scaled: bool) -> tuple[Proje
     return _unfitted(counts, "rna", kept, weights, mean * weights + LARGEST_Z), kept
 
 
-def _tally(block: sparse.csr_matrix) -> np.ndarray:
+def _cells_and_counts(block: sparse.csr_matrix) -> np.ndarray:
     """For each feature the cells that have it and their counts; last, the cells that have any."""
     cells, totals = (np.bincount(block.indices, weights, block.shape[1]) for weights in (None, block.data))
     return np.column_stack([np.stack([cells, totals]), [np.count_nonzero(np.diff(block.indptr))] * 2])
@@ -286,7 +287,7 @@ def _tally(block: sparse.csr_matrix) -> np.ndarray:
 
 def _tfidf_peaks(counts: Counts, rows: np.ndarray) -> tuple[Projection, np.ndarray]:
     """The peaks seen in ten cells, with muon's inverse document frequency."""
-    tally = np.sum(counts.map(_tally, f"Reading {counts.name}", rows), axis=0)
+    tally = np.sum(counts.map(_cells_and_counts, f"Reading {counts.name}", rows), axis=0)
     (seen, totals) = tally[:, :-1]
     cells = int(tally[0, -1])
     kept = np.flatnonzero(seen >= 10)

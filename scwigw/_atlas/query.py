@@ -15,7 +15,7 @@ from .._labelling.by_expression import cluster_expression, expression_loadings, 
 from .._labelling.by_genes import CellScores, GeneData, GeneSample, Profiles, score_cells
 from .._labelling.by_pairs import Pairs
 from .._labelling.cells import QueryCells, ReferenceCells
-from .._labelling.cluster_fits import Peaks, gene_activity
+from .._labelling.cluster_fits import Peaks, cluster_activity
 from .._utils.arrays import FITTED_CELLS, bounded_sample, sample_of_each
 from .._utils.messages import log
 from .._utils.sparse_rows import Panels
@@ -130,7 +130,7 @@ def read_sample(activity: Activity, rows: np.ndarray, groups: np.ndarray, n_grou
     peaks = Peaks.of(*activity.links, totals)
     sizes = np.bincount(groups, minlength=n_groups).astype(np.float32)
     if not activity.is_expression:
-        return GeneSample(counts, places, peaks, gene_activity(counts, peaks, groups[places], n_groups), sizes)
+        return GeneSample(counts, places, peaks, cluster_activity(counts, peaks, groups[places], n_groups), sizes)
     expression = cluster_expression(counts, peaks.links, groups[places], n_groups)
     # Squared, since RNA fits several times as well as ATAC does.
     weight = float(fullness(np.concatenate([np.diff(block.indptr) for block in counts.blocks])).mean()) ** 2

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,8 +12,9 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from .._doubts import Doubt, raise_doubts
 from .._utils.arrays import indicator, sparse_one_hot
-from .._utils.messages import DoubtWarning, listed
+from .._utils.messages import listed
 from .._utils.sparse_rows import Block, SparseRows
 from .coordinates import located, overlaps
 from .counts import Counts, find_counts
@@ -116,13 +116,8 @@ def located_peaks(counts: Counts, regions: pd.DataFrame) -> pd.DataFrame:
             "genome that the reads were mapped to, or rename one side's chromosomes."
         )
     if (unknown := ~peaks["chrom"].isin([*regions["chrom"].unique(), ""])).mean() > 0.5:
-        warnings.warn(
-            f"{unknown.mean():.0%} of the peaks lie on chromosomes that have no gene "
-            f"({listed(peaks['chrom'][unknown].unique(), 3)}), and are no evidence. Check that `genes` covers the "
-            "whole genome, and spells its chromosomes alike.",
-            DoubtWarning,
-            stacklevel=1,
-        )
+        chromosomes = peaks["chrom"][unknown].unique()[:3].tolist()
+        raise_doubts(Doubt.of("peaks_without_genes", fraction=float(unknown.mean()), chromosomes=chromosomes))
     return peaks
 
 

@@ -259,7 +259,9 @@ def map_blocks(
         shared = dask.delayed(work, traverse=False)
         parts = ([dask.delayed(_of_chunk)(chunks[k], wanted[k]) for k in group] for group in groups)
         return list(dask.compute(*(dask.delayed(_apply)(shared, each) for each in parts)))
-    results = in_parallel(lambda group: _apply(work, [_read(matrix, blocks[k], wanted[k]) for k in group]), groups)
+    results = in_parallel(
+        lambda group: _apply(work, [_read_block(matrix, blocks[k], wanted[k]) for k in group]), groups
+    )
     return list(progress(results, description, len(groups)))
 
 
@@ -277,7 +279,7 @@ def _grouped(sizes: list[int]) -> list[list[int]]:
     return groups
 
 
-def _read(matrix: Any, span: slice, rows: np.ndarray | None) -> sparse.csr_matrix:
+def _read_block(matrix: Any, span: slice, rows: np.ndarray | None) -> sparse.csr_matrix:
     if not isinstance(matrix, CSRDataset):
         return _of_chunk(_rows(matrix, span), rows)
     group = matrix.group

@@ -1,7 +1,6 @@
 """The names of genes and peaks, matching them between objects, and telling which of the two a matrix holds."""
 
 import re
-import warnings
 from collections.abc import Iterable
 from typing import Literal
 
@@ -11,8 +10,8 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
+from .._doubts import Doubt, raise_doubts
 from .._utils.arrays import bounded_sample, indicator
-from .._utils.messages import DoubtWarning
 from .._utils.tables import column_named
 from .coordinates import NAME_COLUMNS, feature_intervals, located, overlaps, parse_intervals
 from .counts import Counts, NoCountsError, find_counts
@@ -171,12 +170,7 @@ def _match_by_position(
             f"The features of {name!r} or of the atlas have only numbers, so they can match only by position, but "
             f"they are {len(query):,} against {n_fitted_on:,}. Put their names in .var_names."
         )
-    warnings.warn(
-        f"The features of {name!r} or of the atlas have only numbers, and were matched by position. The labels are "
-        "wrong unless both have the same features in the same order; put their names in .var_names to be sure.",
-        DoubtWarning,
-        stacklevel=1,
-    )
+    raise_doubts(Doubt.of("matched_by_position", modality=name))
     # An atlas of format 1 did not note the places, which its numbers then stand for.
     places = fitted["column"].to_numpy() if "column" in fitted else pd.Index(query["name"]).get_indexer(fitted["name"])
     return indicator(places[places >= 0], np.flatnonzero(places >= 0), (len(query), len(fitted)))

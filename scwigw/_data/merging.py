@@ -148,13 +148,13 @@ def cells_per_feature(counts: Counts) -> np.ndarray:
     """In a sample of the cells."""
     total = np.zeros(len(counts.var), np.int32)
     for columns, cells in counts.map(
-        _tally, f"Reading {counts.name}", bounded_sample(counts.n_cells, _TALLIED_CELLS, 0)
+        _cells_of_features, f"Reading {counts.name}", bounded_sample(counts.n_cells, _TALLIED_CELLS, 0)
     ):
         total[columns] += cells
     return total
 
 
-def _tally(block: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
+def _cells_of_features(block: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
     return np.unique(block.indices, return_counts=True)
 
 

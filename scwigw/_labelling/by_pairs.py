@@ -50,7 +50,7 @@ class Pairs(NamedTuple):
         return Pairs(self.reference[kept], self.query[kept], self.cell_types[kept])
 
 
-class _Mixture(NamedTuple):
+class _StateMixture(NamedTuple):
     means: np.ndarray
     covariance: np.ndarray
     proportions: np.ndarray
@@ -96,7 +96,7 @@ def pair_evidence(reference: ReferenceCells, query: QueryCells, pairs: Pairs, rn
     unpaired = y[sample[bounded_sample(len(sample), MOST_UNPAIRED, 0)]]
     start = np.bincount(reference.states) / len(reference.states)
 
-    def fit(kept: np.ndarray) -> _Mixture:
+    def fit(kept: np.ndarray) -> _StateMixture:
         return _fit_mixture(pairs.reference[kept], pairs.query[kept], states[kept], centres, start, unpaired)
 
     folds = rng.permutation(len(states)) % _FOLDS
@@ -125,7 +125,7 @@ def _softened(probabilities: np.ndarray) -> np.ndarray:
 
 def _fit_mixture(
     x: np.ndarray, y: np.ndarray, states: np.ndarray, centres: np.ndarray, start: np.ndarray, unpaired: np.ndarray
-) -> _Mixture:
+) -> _StateMixture:
     """A linear map places each state, its own pairs correct that, and the unpaired cells refine it."""
     members = one_hot(states, len(centres))
     strength = members.sum(axis=0)[:, None] + _MAP_PAIRS
@@ -135,7 +135,7 @@ def _fit_mixture(
     overall = unpaired.T @ unpaired / len(unpaired)
     borrowed = 3 * y.shape[1]
     size = (np.trace(scatter) + 1) / (len(y) + 1) / (np.trace(overall) + 1e-12)
-    mixture = _Mixture(anchors, (scatter + borrowed * size * overall) / (len(y) + borrowed), start)
+    mixture = _StateMixture(anchors, (scatter + borrowed * size * overall) / (len(y) + borrowed), start)
 
     weight = min(1.0, UNPAIRED_PAIRS / len(unpaired))
     strength += _MAP_PAIRS * (np.sqrt(weight) - 1)  # or a rare type without a pair could never find its cells
@@ -144,7 +144,7 @@ def _fit_mixture(
         sizes = membership.sum(axis=0)
         means = (weight * membership.T @ unpaired + strength * anchors) / (weight * sizes[:, None] + strength)
         scatter = scatter_within(unpaired, membership, means) + scatter_within(y, members, means)
-        mixture = _Mixture(means, scatter / (len(y) + len(unpaired)), sizes + start)
+        mixture = _StateMixture(means, scatter / (len(y) + len(unpaired)), sizes + start)
     return mixture
 
 

@@ -134,7 +134,7 @@ class GeneActivity(NamedTuple):
     noise: np.ndarray
 
 
-def gene_activity(counts: SparseRows, peaks: Peaks, groups: np.ndarray, n_groups: int) -> GeneActivity:
+def cluster_activity(counts: SparseRows, peaks: Peaks, groups: np.ndarray, n_groups: int) -> GeneActivity:
     """`groups` has the cluster of each cell of the `counts`.
 
     The noise comes from every second cell of a cluster. A part with n of its N counts differs from it by the cluster's

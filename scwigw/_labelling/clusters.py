@@ -39,14 +39,14 @@ class Clusters(NamedTuple):
     groups: np.ndarray
 
 
-class _Mixture(NamedTuple):
+class _ClusterMixture(NamedTuple):
     #: Axes by clusters: the means, times the inverse of the covariance. Then their squared Mahalanobis lengths.
     weights: np.ndarray
     squares: np.ndarray
     proportions: np.ndarray
 
     @classmethod
-    def fit(cls, points: np.ndarray, scale: np.ndarray, membership: np.ndarray) -> _Mixture:
+    def fit(cls, points: np.ndarray, scale: np.ndarray, membership: np.ndarray) -> _ClusterMixture:
         """What a row of the `membership` lacks of 1 is ambient."""
         points = points.astype(float)
         totals = scale**2 @ membership + 1e-9
@@ -68,7 +68,7 @@ def cluster_cells(points: np.ndarray, scale: np.ndarray | None, sample: np.ndarr
     fitted = (centred[sample], scale[sample])
     membership = _start(centred[sample], np.random.default_rng(seed))
     for _ in range(_STEPS):
-        mixture = _Mixture.fit(*fitted, membership)
+        mixture = _ClusterMixture.fit(*fitted, membership)
         membership = softmax(mixture.log_odds(*fitted))
     sizes = np.bincount(membership.argmax(axis=1))
     kept = np.argsort(-sizes, kind="stable")[: max(np.count_nonzero(sizes >= POOL_CELLS), 1)]
@@ -89,12 +89,12 @@ def find_ambient(
     shares = np.full(batches.max() + 1, _AMBIENT_PRIOR)
     membership = _start(points[sample], rng)
     # Many ambient barcodes are a group of their own, which would keep them.
-    start = _Mixture.fit(points[sample], scale[sample], membership)
+    start = _ClusterMixture.fit(points[sample], scale[sample], membership)
     own = (start.squares < _NEAR_THE_POOL**2) & (start.proportions < 0.5)
     membership = membership[:, ~own | own.all()]
     sizes = np.bincount(batches[sample], minlength=len(shares)) + 1
     for _ in range(_STEPS):
-        mixture = _Mixture.fit(points[sample], scale[sample], membership)
+        mixture = _ClusterMixture.fit(points[sample], scale[sample], membership)
         ambient, membership = np.hsplit(classes(sample), [1])
         shares = (1 - _AMBIENT_PRIOR) * np.bincount(batches[sample], ambient[:, 0], len(shares)) / sizes + 1e-9
     return in_chunks(lambda span: classes(span)[:, 0], len(points))

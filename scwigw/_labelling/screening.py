@@ -142,7 +142,7 @@ class _Groups(NamedTuple):
         return np.hstack([around(self.means), best + np.log(np.exp(np.maximum(mixes - best, -50)).mean(axis=0))])
 
 
-class _Mixture(NamedTuple):
+class _DoubletMixture(NamedTuple):
     groups: _Groups
     #: Of the groups and their pairs; and for each pair, the part of the cells between its groups that are doublets.
     weights: np.ndarray
@@ -153,7 +153,7 @@ class _Mixture(NamedTuple):
     shift: float
 
     @classmethod
-    def fit(cls, groups: _Groups, likelihoods: np.ndarray, scale: np.ndarray) -> _Mixture:
+    def fit(cls, groups: _Groups, likelihoods: np.ndarray, scale: np.ndarray) -> _DoubletMixture:
         """Expectation-maximisation finds how many cells lie between each pair, whatever they are."""
         count = len(groups.sizes)
         (first, second) = groups.pairs
@@ -206,7 +206,7 @@ def find_doublets(embedding: np.ndarray, depth: np.ndarray, rng: np.random.Gener
         if not len(groups.pairs[0]):
             return np.zeros(len(embedding), np.float32)
         likelihoods = groups.log_likelihoods(points, scales)
-        mixture = _Mixture.fit(groups, likelihoods, scales)
+        mixture = _DoubletMixture.fit(groups, likelihoods, scales)
         chances = mixture(likelihoods, scales)
         codes = np.unique(likelihoods[:, : len(groups.sizes)].argmax(axis=1), return_inverse=True)[1]
     if len(sample) == len(embedding):

@@ -59,6 +59,13 @@ def agree_beyond_chance(rna: np.ndarray, atac: np.ndarray, seed: int) -> bool:
     return bool(np.linalg.norm(left.T @ right) > np.mean(shuffled) + _BY_CHANCE * np.std(shuffled))
 
 
+def vouched_for(own: AssayEvidence, other: AssayEvidence, membership: np.ndarray, paired: np.ndarray) -> AssayEvidence:
+    """An assay without evidence takes the novelty and the trust that the `other` has in each of its clusters."""
+    weights = membership[paired] / (membership[paired].sum(axis=0) + 1e-9)
+    novelty, trust = (membership @ (each[paired] @ weights) for each in (other.novelty, other.trust))
+    return own._replace(novelty=novelty, trust=own.trust * trust)
+
+
 def joint_probabilities(assays: list[AssayEvidence], seed: int) -> np.ndarray:
     """Cells by types. At least one of the `assays` has evidence of its own."""
     own, sizes = map(sum, zip(*(_own_evidence(each) for each in assays if each.probabilities is not None), strict=True))

@@ -1,19 +1,20 @@
 """The columns of a result after the user has set the labels of some cells."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from .._doubts import ON_COUNTS, Doubt, doubts_on_counts
 from .._labelling.evidence import NOVEL
 from .._labelling.screening import DOUBLET
-from .doubts import doubts_after_corrections
+from .record import Record
 from .stored import StoredResult
 from .storing import UNKNOWN, derived_name, with_values
 
 
-def corrected_columns(stored: StoredResult, chosen: list[pd.Series]) -> tuple[list[pd.DataFrame], dict[str, Any]]:
-    """The columns of each labelled modality, and the record's changed fields.
+def corrected_columns(stored: StoredResult, chosen: list[pd.Series]) -> tuple[list[pd.DataFrame], Record]:
+    """The columns of each labelled modality, and the record.
 
     `chosen` has, for each modality, each cell's label, or a missing value for its first one.
     """
@@ -25,21 +26,33 @@ def corrected_columns(stored: StoredResult, chosen: list[pd.Series]) -> tuple[li
         table[f"{key}_label"] = table[f"{key}_label"].cat.set_categories(names)
 
     marks = [labels.notna().to_numpy() for labels in chosen]
-    warnings = np.asarray(record.get("first_warnings", record["warnings"]), object)
-    fields: dict[str, Any] = {"warnings": warnings, "first_warnings": None, "first_columns": None}
-    if stored.partner:
-        fields["partner"] = {name: part for name, part in record["partner"].items() if name != "first_columns"}
+    first_doubts = record.first_doubts or record.doubts
+    partner = record.partner.copy()
+    partner.pop("first_columns", None)
     if not any(mine.any() for mine in marks):
-        return tables, fields
+        return tables, replace(
+            record, doubts=first_doubts, first_doubts=(), first_columns=pd.DataFrame(), partner=partner
+        )
 
-    cells = pd.DataFrame(
-        {"doubted": tables[0][f"{key}_confidence"] < 0.5, "novel": tables[0].get(f"{key}_novelty", 0) > NOVEL}
-    )
-    now = np.array(doubts_after_corrections(list(warnings), cells), object)
-    fields |= {"warnings": now, "first_warnings": warnings, "first_columns": stored.first_columns[marks[0]]}
     if stored.partner:
-        fields["partner"]["first_columns"] = stored.partner.first_columns[marks[1]]
-    return [table.assign(**{f"{key}_corrected": mine}) for table, mine in zip(tables, marks, strict=True)], fields
+        partner["first_columns"] = stored.partner.first_columns[marks[1]]
+    record = replace(
+        record,
+        doubts=_judged_again(first_doubts, tables[0], key),
+        first_doubts=first_doubts,
+        first_columns=stored.first_columns[marks[0]],
+        partner=partner,
+    )
+    return [table.assign(**{f"{key}_corrected": mine}) for table, mine in zip(tables, marks, strict=True)], record
+
+
+def _judged_again(first: tuple[Doubt, ...], cells: pd.DataFrame, key: str) -> tuple[Doubt, ...]:
+    """The doubts that count novel and doubted cells are given for the `cells` as they are now."""
+    kept = tuple(doubt for doubt in first if doubt.code not in ON_COUNTS or doubt.about)
+    if kept == first:
+        return first
+    n_novel = int(np.count_nonzero(cells.get(f"{key}_novelty", 0) > NOVEL))
+    return (*kept, *doubts_on_counts(len(cells), n_novel, int((cells[f"{key}_confidence"] < 0.5).sum())))
 
 
 def _with_labels(stored: StoredResult, chosen: pd.Series) -> pd.DataFrame:
@@ -54,8 +67,8 @@ def _with_labels(stored: StoredResult, chosen: pd.Series) -> pd.DataFrame:
     values = {f"{key}_label": labels, f"{key}_confidence": confidence, f"{key}_novelty": 0, f"{key}_suggestion": None}
     for level, names in _lineages(labels, stored.levels).items():
         values |= {derived_name(key, level): names.to_numpy(), derived_name(key, f"{level}_confidence"): confidence}
-    if "terms" in record:
-        ids = pd.Series(np.asarray(record["terms"]["ids"], object), np.asarray(record["terms"]["names"], object))
+    if record.terms:
+        ids = pd.Series(np.asarray(record.terms["ids"], object), np.asarray(record.terms["names"], object))
         values[f"{key}_ontology_id"] = ids.reindex(labels).to_numpy()
     for name in table:
         table[name] = with_values(table[name], mine, values[name])

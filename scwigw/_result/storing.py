@@ -1,7 +1,7 @@
 """Where results sit in a MuData or AnnData. docs/storage.md describes the format."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,19 +10,11 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from ..transport import Plan
-from ..transport._plan import BlockPlan, FactoredPlan, GroupedPlan, MatrixPlan
+from .record import Record
 
-RECORD_VERSION = 5
 UNKNOWN = "Unknown"
 #: An object, its slot, a name in that, and the value.
 Entry = tuple[Any, str, str, Any]
-PLAN_KINDS: dict[str, type] = {
-    "factored": FactoredPlan,
-    "matrix": MatrixPlan,
-    "grouped": GroupedPlan,
-    "block": BlockPlan,
-}
 
 
 @dataclass(frozen=True)
@@ -47,22 +39,20 @@ class Labels:
 class CellResults:
     """What is written for each cell of a modality."""
 
-    labels: Labels | None
+    labels: Labels | None = None
     #: Its own clusters, and each cell's chance of being a doublet; None under the paper's recipe.
-    groups: pd.Categorical | None
-    doublet: np.ndarray | None
+    groups: pd.Categorical | None = None
+    doublet: np.ndarray | None = None
     #: The cells in the joint embedding, and in their own.
-    embedding: np.ndarray | None
-    own_embedding: np.ndarray | None
+    embedding: np.ndarray | None = None
+    own_embedding: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
 class Alignment:
     """All that one alignment writes."""
 
-    #: Plain values and arrays for `.uns`.
-    record: dict[str, Any]
-    plan: Plan
+    record: Record
     query: CellResults
     #: RNA that was labelled together with the query.
     partner: CellResults | None
@@ -89,26 +79,26 @@ def with_values(column: pd.Series, cells: np.ndarray, values: Any) -> pd.Series:
     return pd.Series(pd.Categorical(changed, names), column.index)
 
 
-def write_result(data: AnnData | MuData, key: str, result: Alignment) -> None:
+def store_result(data: AnnData | MuData, key: str, result: Alignment) -> None:
     """Replace the result under `key`. If that is interrupted, what was there comes back."""
     record = result.record
-    sides = {record["target"]: result.query}
+    sides = {record.target: result.query}
     if result.partner and isinstance(data, MuData):
-        sides[record["partner"]["name"]] = result.partner
-    entries = _stale_entries(data, key, record["target"])
+        sides[record.partner["name"]] = result.partner
+    entries = _stale_entries(data, key, record.target)
     for name, cells in sides.items():
         entries += in_modality(data, name, _cell_entries(key, cells))
 
     labels = result.query.labels
     extras = [derived_name(key, name) for name in (labels.levels if labels else ())]
-    record = {**record, "derived": {"obs": np.array(extras, object), "obsm": np.array([], object)}}
+    record = replace(record, derived={"obs": np.array(extras, object), "obsm": np.array([], object)})
     if isinstance(data, MuData):
         if result.reference_embedding is not None:
-            entries.append((data.mod[record["source"]], "obsm", f"X_{key}", result.reference_embedding))
+            entries.append((data.mod[record.source], "obsm", f"X_{key}", result.reference_embedding))
         embedded = [(owner, points) for owner, _, name, points in reversed(entries) if name == f"X_{key}"]
         entries += _global_embedding(data, key, [side for side in embedded if side[1] is not None])
         entries.append((data, "obsp", key, None if result.top is None else _square(data, record, result.top)))
-    entries.append((data, "uns", key, {"format_version": RECORD_VERSION, **record, "plan": _encoded(result.plan)}))
+    entries.append((data, "uns", key, record.to_uns()))
     put(entries)
 
 
@@ -138,7 +128,7 @@ def _stale_entries(data: AnnData | MuData, key: str, target: str) -> list[Entry]
     entries = in_modality(data, target, derived)
     partner = before.get("partner", {}).get("name")
     if partner in getattr(data, "mod", ()):
-        entries += in_modality(data, partner, derived + _cell_entries(key, CellResults(None, None, None, None, None)))
+        entries += in_modality(data, partner, derived + _cell_entries(key, CellResults()))
     return entries
 
 
@@ -194,14 +184,8 @@ def _set(owner: Any, slot: str, name: str, value: Any) -> None:
         del getattr(owner, slot)[name]
 
 
-def _square(data: MuData, record: Mapping[str, Any], top: sparse.csr_matrix) -> sparse.csr_matrix:
-    rows, columns = (data.obs_names.get_indexer(record[side]) for side in ("source_names", "target_names"))
+def _square(data: MuData, record: Record, top: sparse.csr_matrix) -> sparse.csr_matrix:
+    rows = data.obs_names.get_indexer(record.source_names)
+    columns = data.obs_names.get_indexer(record.target_names)
     entries = top.tocoo()
     return sparse.csr_matrix((entries.data, (rows[entries.row], columns[entries.col])), shape=(data.n_obs,) * 2)
-
-
-def _encoded(plan: Plan) -> dict[str, Any]:
-    kind = next(name for name, cls in PLAN_KINDS.items() if isinstance(plan, cls))
-    return {"kind": kind} | {
-        name: _encoded(part) if isinstance(part, Plan) else part for name, part in vars(plan).items()
-    }

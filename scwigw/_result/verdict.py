@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .. import metrics
+from .._doubts import Doubt
 from .._labelling.screening import DOUBLET
 from .scoring import scored_labels
 from .stored import StoredResult
@@ -35,6 +36,7 @@ class Agreement(NamedTuple):
 class Verdict(NamedTuple):
     level: str
     headline: str
+    doubts: tuple[Doubt, ...]
     agreement: Agreement | None
     #: Why the labels are bad, if they are.
     cause: str = ""
@@ -45,24 +47,27 @@ class Verdict(NamedTuple):
 def judge(stored: StoredResult) -> Verdict:
     """Only a result with evidence, no warning, no poor score and few doubted cells, doublets aside, is sound."""
     cells = ~(stored.doublet > DOUBLET).to_numpy()
-    has_evidence = len(stored.record["evidence"]["used"]) > 0
+    has_evidence = len(stored.record.evidence["used"]) > 0
     doubted = (stored.confidence[cells] < DOUBTED).mean()
     lost = (_confidence_of_three(stored)[cells] < DOUBTED).mean() if has_evidence else doubted
     agreement = _agreement(stored)
-    bad = partial(Verdict, "bad", "Do not rely on these labels", agreement)
+    doubts = stored.record.doubts
+    bad = partial(Verdict, "bad", "Do not rely on these labels", doubts, agreement)
     if lost > 0.4:
         return bad(f"{(stored.confidence < DOUBTED).mean():.0%} of the cells have a confidence below {DOUBTED}")
     if agreement and agreement.accuracy < _BAD_ACCURACY:
         return bad(f"only {agreement.accuracy:.0%} agree with the known cell types")
-    if len(stored.record["warnings"]) or doubted > 0.1 or not has_evidence or (agreement and agreement.is_poor):
-        return Verdict("mixed", "Use these labels with care", agreement, among_few=bool(doubted > max(0.1, 2 * lost)))
-    return Verdict("good", "These labels look sound", agreement)
+    if doubts or doubted > 0.1 or not has_evidence or (agreement and agreement.is_poor):
+        return Verdict(
+            "mixed", "Use these labels with care", doubts, agreement, among_few=bool(doubted > max(0.1, 2 * lost))
+        )
+    return Verdict("good", "These labels look sound", doubts, agreement)
 
 
 def _agreement(stored: StoredResult) -> Agreement | None:
     if (truth := stored.truth()) is None:
         return None
-    classes = stored.names("classes")
+    classes = stored.record.classes
     # A call inside the known type is right.
     lineages = np.column_stack([stored.levels, classes])[stored.best_types]
     inside = (lineages == np.asarray(truth, object).astype(str)[:, None]).any(axis=1)

@@ -112,3 +112,12 @@ def sample_of_each(groups: np.ndarray, most: int) -> np.ndarray:
     by_group = shuffled[np.argsort(groups[shuffled], kind="stable")]
     rank = np.arange(len(groups)) - np.searchsorted(groups[by_group], groups[by_group])
     return np.union1d(shuffled[:most], by_group[rank < most // 50])
+
+
+def spread(values: np.ndarray, usable: np.ndarray, fill: float) -> np.ndarray:
+    """Values of the usable cells, with `fill` for the others."""
+    if usable.all():
+        return values
+    whole = np.full((len(usable), *values.shape[1:]), fill, dtype=values.dtype)
+    whole[usable] = values
+    return whole

@@ -1,5 +1,6 @@
 """What scwigw tells the user while it works."""
 
+import json
 import logging
 import sys
 from collections.abc import Iterable
@@ -19,6 +20,26 @@ class Settings:
 
 #: Set `scwigw.settings.quiet = True` to hide the log and the progress bars.
 settings = Settings()
+
+
+class _Option(str):
+    def __format__(self, value: str) -> str:
+        if not option.as_flags:
+            return f"{self!s}={value if value == 'None' else json.dumps(value)}" if value else f"`{self!s}`"
+        flag = "--seed" if self == "random_state" else "--" + self.replace("_", "-")
+        return f"{flag} {value.lower()}".strip()
+
+
+class _Options:
+    #: Set by the command.
+    as_flags = False
+
+    def __getattr__(self, name: str) -> _Option:
+        return _Option(name)
+
+
+#: In a message, {option.genes} and {option.prior:pairs} are spelt as Python's arguments, or as the command's flags.
+option = _Options()
 
 
 class _Fallback(logging.Handler):

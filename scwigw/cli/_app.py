@@ -51,7 +51,7 @@ LabelKey = Annotated[
 KeepTypes = Annotated[
     bool, _option(None, "Keep the CellTypist model's own types, and not six PBMC types.", "--keep-types")
 ]
-Labels = Annotated[Path | None, _option("TABLE", "CSV or TSV file with the barcodes and labels of the RNA cells.")]
+LabelTable = Annotated[Path | None, _option("TABLE", "CSV or TSV file with the barcodes and labels of the RNA cells.")]
 CellTypist = Annotated[
     str | None,
     _option(
@@ -101,7 +101,7 @@ def align(
     celltypist: CellTypist = None,
     keep_types: KeepTypes = False,
     label_key: LabelKey = None,
-    labels: Labels = None,
+    labels: LabelTable = None,
     genes: Annotated[
         str | None,
         _option("BUILD|FILE", "hg38, hg19, mm10, mm39, or a GTF, GFF or BED file. By default the genome is found."),
@@ -209,7 +209,7 @@ def build(
     celltypist: CellTypist = None,
     keep_types: KeepTypes = False,
     label_key: LabelKey = None,
-    labels: Labels = None,
+    labels: LabelTable = None,
     batch_key: Annotated[str | None, _option("KEY", "Column of the reference's donors.")] = None,
     use_rep: UseRep = None,
     qc: Qc = False,

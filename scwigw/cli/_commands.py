@@ -165,7 +165,7 @@ def fetch(names: list[str] | None, builds: list[str] | None) -> None:
 def suggest_if_cached(mdata: MuData, genes: Any) -> None:
     """A name for novel cells is a help, and no reason to fetch the atlas or to lose the run."""
     stored = StoredResult.of(mdata, "wigw")
-    if "organ" in stored.record or "group_fits" not in stored.record or (stored.novelty > NOVEL).sum() < FEWEST_CELLS:
+    if stored.record.organ or not len(stored.record.group_fits) or (stored.novelty > NOVEL).sum() < FEWEST_CELLS:
         return
     if cached_body() is None:
         log.info("The body atlas may have names for the novel cells: run `scwigw atlas fetch`, and align again.")

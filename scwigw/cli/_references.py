@@ -133,5 +133,5 @@ def _atlas_of_result(mdata: MuData, seed: int) -> Atlas:
     names = stored.labels.cat.categories.union([NOVEL_LABEL], sort=False)
     cells.obs[DEFAULT_LABEL_KEY] = pd.Categorical(labels, names)
     cells.uns[f"{DEFAULT_LABEL_KEY}_colors"] = kept_colors(stored, names)
-    batch_key = stored.record["settings"].get("batch_key")
+    batch_key = stored.record.settings.get("batch_key")
     return Atlas.fit(cells, batch_key=batch_key if batch_key in cells.obs else None, random_state=seed)

@@ -23,7 +23,7 @@ from .._labelling.states import log_expression
 from .._utils.arrays import one_hot
 from .._utils.downloads import cache_folder
 from .._utils.messages import listed, log, progress
-from ._library import LIBRARY, catalogue, levels_of, read_table
+from ._library import LIBRARY, catalogue, levels_of, read_library_table
 
 BODY = "body"
 _RECIPE = Path(__file__).with_name("body.tsv")
@@ -91,7 +91,7 @@ def atlas(name: str, cache_dir: str | PathLike[str] | None = None, *, organ: str
             f"There is no ready atlas {name!r}; the nearest are {listed(dict.fromkeys([*of_organ[:4], *close]))}. "
             "`scwigw atlas list` and datasets.atlases() show them all. If you meant a file or folder, check its path."
         )
-    means, groups = read_table(key, cache_dir)
+    means, groups = read_library_table(key, cache_dir)
     credit = f"the ready atlas {key!r}: {known.at[key, 'study']}, from {LIBRARY}"
     log.info(f"Reference: {credit}.")
     return Atlas(replace(of_profiles(means, levels_of(means.index, groups)), credit=credit))
@@ -175,7 +175,7 @@ def source_rows(rows: pd.MultiIndex, cache_dir: str | PathLike[str] | None) -> p
     log.info("Building the body atlas. This is done once.")
     tables = {}
     for name in progress(list(rows.unique(0)), "Body atlas"):
-        table = read_table(name, cache_dir)[0].astype(np.float32)
+        table = read_library_table(name, cache_dir)[0].astype(np.float32)
         table = table.set_axis(gene_keys(table.columns), axis=1)
         tables[name] = table.loc[rows[rows.get_level_values(0) == name].unique(1), ~table.columns.duplicated()]
     human = catalogue()["species"] == "human"

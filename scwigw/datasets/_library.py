@@ -23,7 +23,7 @@ def catalogue() -> pd.DataFrame:
     return pd.read_csv(Path(__file__).with_name("atlases.csv"), index_col="name", encoding="utf-8")
 
 
-def read_table(name: str, cache_dir: str | PathLike[str] | None) -> tuple[pd.DataFrame, dict[str, list[str]]]:
+def read_library_table(name: str, cache_dir: str | PathLike[str] | None) -> tuple[pd.DataFrame, dict[str, list[str]]]:
     """Cell types by genes, and the cell types of each group, under readable names."""
     entry = catalogue().loc[name]
     url = f"{os.environ.get('SCWIGW_LIBRARY_URL', _URL).rstrip('/')}/{entry['path']}"

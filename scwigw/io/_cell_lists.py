@@ -40,7 +40,7 @@ def as_barcodes(cells: Any) -> pd.Index:
 
 def read_barcodes(path: Path) -> list[str]:
     """Those that the table flags as cells, or else all."""
-    if not (rows := _rows(path)):
+    if not (rows := _list_rows(path)):
         return []
     titles = [as_titles(row, len(rows[-1])) for row in rows[:_ROWS]]
     first, column = _by_title(titles) or _by_content(rows)
@@ -60,7 +60,7 @@ def read_barcodes(path: Path) -> list[str]:
     return [barcode for barcode in table[column] if barcode]
 
 
-def _rows(path: Path) -> list[list[str]]:
+def _list_rows(path: Path) -> list[list[str]]:
     numbered, separator = read_rows(path, commented_header=True)
     rows = [row for row in numbered.values() if any(row)]
     if rows and len(rows[-1]) > 1 and _spelling(rows[-1][0]) == _spelling(rows[-1][1]) != "0":
@@ -101,8 +101,8 @@ def read_metrics(path: Path, barcodes: pd.Index) -> pd.DataFrame:
     """The metrics of these barcodes. The file lists non-cells too."""
     # A file that has been through other hands, or has a fault to be named, goes the slow way.
     with suppress(ValueError, KeyError, *DAMAGE, pa.ArrowException):
-        return _joined(_as_cell_ranger_wrote_it(path, barcodes), barcodes, path.name)
-    return _joined(_in_any_form(path), barcodes, path.name)
+        return _metrics_by_cell(_as_cell_ranger_wrote_it(path, barcodes), barcodes, path.name)
+    return _metrics_by_cell(_in_any_form(path), barcodes, path.name)
 
 
 def read_cell_list(path: Path) -> pd.Index | None:
@@ -146,7 +146,7 @@ def _is_plain(kind: pa.DataType) -> bool:
     return pa.types.is_integer(kind) or pa.types.is_string(kind) or pa.types.is_null(kind)
 
 
-def _joined(table: pd.DataFrame, barcodes: pd.Index, name: str) -> pd.DataFrame:
+def _metrics_by_cell(table: pd.DataFrame, barcodes: pd.Index, name: str) -> pd.DataFrame:
     table = table.set_axis([plain(column).replace("/", "_") for column in table.columns], axis=1)
     table = table.loc[:, ~table.columns.duplicated() & (table.columns != "")]
     rows = rows_of(table.pop("barcode"), barcodes)

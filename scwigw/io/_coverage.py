@@ -68,7 +68,7 @@ def choose_loci(
 ) -> Loci:
     """`wanted` are genes, or places such as "chr1:100-9000"; by default a marker of each group."""
     stored = groups.stored
-    if wanted is None and not {"markers", "group_markers"} & set(stored.record):
+    if wanted is None and not (stored.record.markers or len(stored.record.group_markers)):
         raise NoLociError("This result has no markers, since no genes labelled it; name some `genes` to show.")
     genes = _annotation(stored, annotation)
     keys = pd.Index(gene_keys(genes["name"]))
@@ -99,8 +99,8 @@ def choose_loci(
 def _annotation(stored: StoredResult, given: str | PathLike[str] | pd.DataFrame | None) -> pd.DataFrame:
     if given is not None:
         return gene_places(read_genes(given))
-    if "gene_places" in stored.record:
-        return stored.record["gene_places"]
+    if len(stored.record.gene_places):
+        return stored.record.gene_places
     try:
         counts, kind, _ = tidy_features(find_counts(stored.query, "atac", maybe_log=False), is_atac=True)
         return gene_places(find_genome(counts, kind, patient=False)[1])
@@ -115,21 +115,21 @@ def _markers(groups: Groups, known: pd.Index) -> list[str]:
     """One for each of the largest groups, in the groups' order."""
     chosen: list[str] = []
     for code in np.sort(np.argsort(-groups.labels.value_counts().to_numpy(), kind="stable")[:_MOST_MARKERS]):
-        candidates = pd.Series(list(_candidates(groups.stored, groups.labels.codes == code)), dtype=object)
+        candidates = pd.Series(list(_marker_candidates(groups.stored, groups.labels.codes == code)), dtype=object)
         chosen += candidates[gene_keys(candidates).isin(known) & ~candidates.isin(chosen)].tolist()[:1]
     return chosen
 
 
-def _candidates(stored: StoredResult, cells: np.ndarray) -> Iterator[str]:
+def _marker_candidates(stored: StoredResult, cells: np.ndarray) -> Iterator[str]:
     """The reference's markers of the cells' commonest call, if that stands; then the genes of their own cluster."""
     record = stored.record
-    if "markers" in record and (stored.corrected | (stored.novelty > NOVEL))[cells].mean() < 0.5:
-        markers = record["markers"]
+    if record.markers and (stored.corrected | (stored.novelty > NOVEL))[cells].mean() < 0.5:
+        markers = record.markers
         call = pd.Series(stored.best_types[cells]).mode()[0]
         activity = np.asarray(markers["activity"])
-        own = markers["cell_types"] == stored.names("classes")[call]
+        own = markers["cell_types"] == stored.record.classes[call]
         lead = activity[call] / (np.delete(activity, call, axis=0).max(axis=0) + 1e-12)
         yield from np.asarray(markers["genes"])[own][np.argsort(-lead[own])]
-    if "group_markers" in record:
-        table = record["group_markers"]
+    if len(record.group_markers):
+        table = record.group_markers
         yield from table["gene"][table["group"] == pd.Series(stored.groups[cells]).mode()[0]]

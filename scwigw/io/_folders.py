@@ -58,19 +58,19 @@ def fragments_files(folder: Path) -> list[Path]:
     return [path for each in (folder, folder / "outs") for path in visible(each) if _FRAGMENTS.fullmatch(path.name)]
 
 
-def _matrices(folder: Path) -> list[Path]:
+def _matrix_files(folder: Path) -> list[Path]:
     """Those of the best kind. Cell Ranger ATAC also counts motifs, in its `_tf_` matrix."""
     own = [path for path in visible(folder) if "_tf_" not in path.name]
     levels = own, [path for each in own if each.is_dir() for path in visible(each)]
     for pattern, depth in _MATRICES:
         found = [path for path in levels[depth] if re.fullmatch(pattern, path.name)]
-        if found := [path for path in found if is_mtx(path) or path.suffix == ".h5" or _matrices(path)]:
+        if found := [path for path in found if is_mtx(path) or path.suffix == ".h5" or _matrix_files(path)]:
             return found
     return []
 
 
 def holds_a_matrix(folder: Path) -> bool:
-    return bool(_matrices(folder))
+    return bool(_matrix_files(folder))
 
 
 def find_matrix(path: Path) -> Path:
@@ -81,7 +81,7 @@ def find_matrix(path: Path) -> Path:
         if not is_mtx(path):
             refuse_foreign(path)
         return path.absolute()
-    if len(found := _matrices(path)) > 1:
+    if len(found := _matrix_files(path)) > 1:
         names = listed(each.relative_to(path) for each in found)
         raise ValueError(f"{path} holds several samples ({names}); name one of them.")
     if not found:

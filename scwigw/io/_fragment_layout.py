@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from .._utils.opening import DAMAGE, unpacked
 
-#: The bytes that are looked at.
-START = 2**16
+# The bytes that are looked at.
+_START = 2**16
 _MOST_STARTS = 1000
 _LINE = re.compile(rb"[^\t]+\t *-?\d[\d.e+]* *\t *\d[\d.e+]* *\t[^\t]")
 _BARCODE_NAMES = re.compile(rb"rg|cb|bc|(cell)?[._ ]?(barcodes?|id|name)?|cells")
@@ -51,7 +51,7 @@ class Layout(NamedTuple):
 
 def _first_rows(start: bytes) -> tuple[list[bytes], list[list[bytes]]]:
     """The header's cells, if there is one, and the cells of the whole lines that look like fragments."""
-    lines = start.removeprefix(codecs.BOM_UTF8).replace(b'"', b"").splitlines()[: -1 if len(start) >= START else None]
+    lines = start.removeprefix(codecs.BOM_UTF8).replace(b'"', b"").splitlines()[: -1 if len(start) >= _START else None]
     titles = (line.lower().split(b"\t") for line in lines)
     header = next((cells for cells in titles if len(cells) > 3 and b"start" in cells[1]), [])
     return header, [line.split(b"\t") for line in lines if _LINE.match(line) and line[:1] != b"#"]
@@ -79,9 +79,9 @@ def _other_content(rows: list[list[bytes]], column: int) -> str:
 def start_of(path: Path) -> bytes:
     """It reaches past the comments, in which Cell Ranger lists every scaffold."""
     with unpacked(path) as file:
-        parts = [file.read(START)]
-        while b"\n#" in parts[-1][START // 2 :] and len(parts) < _MOST_STARTS:
-            parts.append(file.read(START))
+        parts = [file.read(_START)]
+        while b"\n#" in parts[-1][_START // 2 :] and len(parts) < _MOST_STARTS:
+            parts.append(file.read(_START))
         return b"".join(parts)
 
 

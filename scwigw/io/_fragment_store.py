@@ -18,7 +18,17 @@ from .._utils.messages import progress
 from .._utils.threads import in_parallel, one_ahead
 from .._utils.writing import room_in_temporary_folder
 from ._fragment_loops import add_ones, changes, deal, find_hits
-from ._fragment_text import BARCODE, BARCODE_END, CHROMOSOME, CHROMOSOME_END, END, READS, START, Names, read_lines
+from ._fragment_text import (
+    BARCODE,
+    BARCODE_END,
+    CHROMOSOME,
+    CHROMOSOME_END,
+    END,
+    READS,
+    START,
+    Names,
+    read_fragment_lines,
+)
 
 MOST_BARCODES = 20_000_000
 MOST_CHROMOSOMES = 1_000_000
@@ -105,7 +115,7 @@ class Sample:
             raise ValueError(f"{self.path.name} holds no fragments; fetch it again.")
 
     def _numbered(self) -> Iterator[Fragments]:
-        pieces = read_lines(self.path, cells_are_known=self.barcodes.count > 0)
+        pieces = read_fragment_lines(self.path, cells_are_known=self.barcodes.count > 0)
         for text, table, *_ in progress(pieces, f"Reading {self.path.name}"):
             runs = changes(text, table[CHROMOSOME], table[CHROMOSOME_END])
             own = self._chromosomes.numbers(text, table[CHROMOSOME, runs], table[CHROMOSOME_END, runs])

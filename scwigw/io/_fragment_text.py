@@ -55,7 +55,7 @@ class Lines(NamedTuple):
     first_odd: tuple[int, bytes] | None
 
 
-def read_lines(path: Path, *, cells_are_known: bool) -> Iterator[Lines]:
+def read_fragment_lines(path: Path, *, cells_are_known: bool) -> Iterator[Lines]:
     """One thread inflates and others parse, while the caller works on the lines before."""
     check_the_end(path)
     n_lines = 0

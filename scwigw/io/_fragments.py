@@ -1,6 +1,5 @@
 """Fragments files as the query."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
@@ -17,7 +16,8 @@ from scipy.ndimage import gaussian_filter1d
 from .._data.coordinates import plain_chromosomes
 from .._data.gene_files import build_in
 from .._data.samples import FragmentNotes, fragments_key, joined_cells
-from .._utils.messages import DoubtWarning, listed, log
+from .._doubts import Doubt, raise_doubts
+from .._utils.messages import listed, log
 from .._utils.opening import as_path, readable
 from .._utils.tables import FRAGMENTS, IN_PEAKS
 from ._cell_lists import as_barcodes
@@ -140,7 +140,7 @@ def _settle_cells(sample: Sample, *, given: bool) -> None:
             f"The fourth column of {name} names each fragment or read ({listed(sample.names[:2])}), and not its cell; "
             "put the barcodes there."
         )
-    is_cell = call_cells(sample.totals)
+    is_cell = tell_cells_from_droplets(sample.totals)
     origin = f"with {sample.totals[is_cell].min():,} fragments or more"
     if (listing := _beside(sample.path).cell_list()) is not None:
         is_listed = sample.names.isin(listing)
@@ -171,13 +171,9 @@ def _found_peaks(samples: list[Sample]) -> pd.DataFrame:
 def _doubt_if_small(samples: list[Sample]) -> str | None:
     if (total := sum(int(sample.totals.sum()) for sample in samples)) >= FEWEST_FRAGMENTS:
         return None
-    message = (
-        f"The sample is too small to call good peaks: its cells have {total:,} fragments, and {FEWEST_FRAGMENTS:,} are "
-        "needed. Some labels may be wrong for that. Read it together with more samples, or give io.read_fragments the "
-        "`peaks` of a larger one."
-    )
-    warnings.warn(message, DoubtWarning, stacklevel=1)
-    return message
+    doubt = Doubt.of("too_small_for_peaks", n_fragments=total, needed=FEWEST_FRAGMENTS)
+    raise_doubts(doubt)
+    return doubt.message
 
 
 def _counted(sample: Sample, peaks: Any, doubt: str | None) -> AnnData:
@@ -196,7 +192,7 @@ def _counted(sample: Sample, peaks: Any, doubt: str | None) -> AnnData:
     return AnnData(counts, obs, var, notes.uns)
 
 
-def call_cells(totals: np.ndarray) -> np.ndarray:
+def tell_cells_from_droplets(totals: np.ndarray) -> np.ndarray:
     """Weighted by their fragments, the cells are the last large mode of the log totals, down to its valley."""
     capped = np.minimum(totals, np.sort(totals)[-_OUTLIERS:][0])
     bins = (_BINS * np.log10(np.maximum(capped, 1))).astype(int) + _FURTHEST

@@ -79,7 +79,8 @@ class Draft:
         from ..pl._report import render_report  # matplotlib loads while the input is read
 
         self.file.start(mdata)
-        mdata.uns["wigw"]["inputs"] = {**mdata.uns["wigw"].get("inputs", {}), **inputs}
+        stored = StoredResult.of(mdata, "wigw")
+        stored.update(inputs={**stored.record.inputs, **inputs})
         stored = StoredResult.of(mdata, "wigw")
         shown = StoredResult.shown(mdata, "wigw")
         self.n_cells = len(shown.of_all_cells(lambda side: side.query.obs[[]]))
@@ -108,7 +109,7 @@ def _label_table(stored: StoredResult, spots: np.ndarray | None) -> pd.DataFrame
     table.insert(0, "barcode", obs["barcode"] if samples is not None and "barcode" in obs else obs.index)
     if samples is not None:
         table["sample"] = samples
-    derived = [name for name in stored.record.get("derived", {}).get("obs", []) if name in obs]
+    derived = [name for name in stored.record.derived.get("obs", []) if name in obs]
     later = [
         name for name in ("wigw_label_rna", "wigw_label_atac", "wigw_suggestion", "wigw_corrected") if name in derived
     ]

@@ -122,8 +122,8 @@ def _anndata(group: Any, matrix: Callable[[Any], Any]) -> AnnData:
         parts["layers"] = {name: matrix(group["layers"][name]) for name in group["layers"]}
     if isinstance(raw := group.get("raw"), _Group):
         varm = read_elem(raw["varm"]) if "varm" in raw else None
-        parts["raw"] = {"X": matrix(raw["X"]), "var": read_table(raw["var"]), "varm": varm}
-    return AnnData(obs=read_table(group["obs"]), var=read_table(group["var"]), **parts)
+        parts["raw"] = {"X": matrix(raw["X"]), "var": read_frame(raw["var"]), "varm": varm}
+    return AnnData(obs=read_frame(group["obs"]), var=read_frame(group["var"]), **parts)
 
 
 def _mudata(store: Any, matrix: Callable[[Any], Any]) -> MuData:
@@ -134,7 +134,7 @@ def _mudata(store: Any, matrix: Callable[[Any], Any]) -> MuData:
     parts: dict[str, Any] = {name: read_elem(store[name]) if name in store else {} for name in _SMALL_PARTS}
     mdata.uns.update(parts["uns"])
     for axis in ("obs", "var"):
-        table = read_table(store[axis])
+        table = read_frame(store[axis])
         names = getattr(mdata, f"{axis}_names")
         if table.index.equals(names):
             rows = np.arange(len(names))
@@ -177,7 +177,7 @@ def _factor(codes: np.ndarray, levels: h5py.Dataset) -> pd.Categorical:
     return pd.Categorical.from_codes(np.where((codes >= 0) & (codes < len(names)), codes, -1).astype(int), names)
 
 
-def read_table(element: Any) -> pd.DataFrame:
+def read_frame(element: Any) -> pd.DataFrame:
     if has_loose_factors(element):
         order = [*np.ravel(element.attrs.get("column-order", [])), *element]
         table = {name: _column(element, name) for name in order if name != "__categories"}

@@ -79,7 +79,7 @@ def _files(stored: StoredResult, kept: np.ndarray, given: FragmentFiles) -> Iter
     notes = FragmentNotes.of(stored.query)
     samples = _joined_samples(stored, notes, by_name=isinstance(given, Mapping))
     names = [""] if samples is None else list(samples.categories)
-    paths = {name: notes.files.get(fragments_key(name)) for name in names} | _by_sample(given, names)
+    paths = {name: notes.files.get(fragments_key(name)) for name in names} | _files_by_sample(given, names)
     barcodes = obs.index if samples is None or "barcode" not in obs else pd.Index(obs["barcode"].astype(str))
     for name, path in paths.items():
         rows = np.arange(len(obs)) if samples is None else np.flatnonzero(samples == name)
@@ -89,7 +89,7 @@ def _files(stored: StoredResult, kept: np.ndarray, given: FragmentFiles) -> Iter
             yield _checked_file(path, name), rows, barcodes[rows]
 
 
-def _by_sample(given: FragmentFiles, names: list[str]) -> dict[str, object]:
+def _files_by_sample(given: FragmentFiles, names: list[str]) -> dict[str, object]:
     """A lone sample has no name, so any will do."""
     if given is None:
         return {}
@@ -130,9 +130,9 @@ def _checked_file(given: object, sample: str) -> Path:
 
 def _open_peaks(stored: StoredResult) -> np.ndarray:
     """For each query cell, if the record has it; else NaN."""
-    depth = np.full(len(stored.record["target_names"]) + 1, np.nan)
-    if "map" in stored.record and holds_regions(stored.query.var):
-        depth[stored.record["map"]["rows"]] = stored.record["map"]["depth"]
+    depth = np.full(len(stored.record.target_names) + 1, np.nan)
+    if stored.record.map and holds_regions(stored.query.var):
+        depth[stored.record.map["rows"]] = stored.record.map["depth"]
     return depth[stored.query_places]
 
 

@@ -71,7 +71,7 @@ def confidence(
     for box, name in zip(drawn["boxes"], groups, strict=True):
         box.set_facecolor(colors[name])
     axes.set_yticklabels(literal(f"{name} ({len(values):,})" for name, values in groups.items()))
-    axes.axvline(stored.record["settings"].get("min_confidence", 0.5), color=GREY, linestyle="--", zorder=0)
+    axes.axvline(stored.record.settings.get("min_confidence", 0.5), color=GREY, linestyle="--", zorder=0)
     axes.set(
         xlim=(-0.02, 1.02), ylim=(len(groups) + 0.6, 0.4), xlabel="confidence", title="Confidence by label (cells)"
     )
@@ -105,11 +105,11 @@ def proportions(
     """
     stored = StoredResult.shown(data, key)
     if groupby is not None:
-        return finish(_stacked(stored, groupby, ax), ax, show)
+        return finish(_stacked_bars(stored, groupby, ax), ax, show)
     query = stored.labels.value_counts(normalize=True, sort=False)
     axes = canvas(ax, 5 + text_width(query.index), list_height(len(query)))
     places = np.arange(len(query))
-    origin = _ORIGINS.get(stored.record["proportions_origin"], "set by the user")
+    origin = _ORIGINS.get(stored.record.proportions_origin, "set by the user")
     colors = [ORANGE if name == UNKNOWN else BLUE for name in query.index]
     if (proportions := stored.reference_proportions) is None:
         axes.barh(places, query, 0.7, color=colors)
@@ -124,7 +124,7 @@ def proportions(
     return finish(axes, ax, show)
 
 
-def _stacked(stored: StoredResult, groupby: str, ax: Axes | None) -> Axes:
+def _stacked_bars(stored: StoredResult, groupby: str, ax: Axes | None) -> Axes:
     groups = as_labels(stored.column(groupby))
     colors = label_palette(stored)
     table = pd.crosstab(groups, stored.labels.array, normalize="index")
@@ -164,15 +164,15 @@ def coupling(
     stored = StoredResult.of(data, key)
     columns = stored.places("target")
     columns = columns[columns >= 0]
-    if "classes" in stored.record:
-        present, groups = np.unique(stored.record["source_classes"], return_inverse=True)
-        names = literal(stored.names("classes")[present])
+    if stored.record.has_labels:
+        present, groups = np.unique(stored.record.source_classes, return_inverse=True)
+        names = literal(stored.record.classes[present])
     else:
         groups = np.unique(
             cluster(stored.reference_cells()[0], _UNLABELLED_ROWS, np.random.default_rng(0)), return_inverse=True
         )[1]
         names = [f"cluster {code + 1}" for code in range(groups.max() + 1)]
-    masses = stored.plan._restricted(columns[bounded_sample(len(columns), max_cells, 0)]).push(
+    masses = stored.record.plan._restricted(columns[bounded_sample(len(columns), max_cells, 0)]).push(
         one_hot(groups, len(names))
     )
     masses = masses[np.lexsort((-masses.max(axis=1), masses.argmax(axis=1)))]
@@ -203,7 +203,7 @@ def convergence(
     """
     record = StoredResult.of(data, key).record
     axes = canvas(ax)
-    for place, (name, values) in enumerate(record["history"].items()):
+    for place, (name, values) in enumerate(record.history.items()):
         if name != "lagrangian":  # negative, so not for a log scale
             style = (
                 {"color": BLUE, "linewidth": 2}
@@ -211,7 +211,7 @@ def convergence(
                 else {"color": f"C{place + 1}", "linestyle": "--"}
             )
             axes.semilogy(1 + np.arange(len(values)), np.maximum(values, 1e-18), label=name.replace("_", " "), **style)
-    axes.set(xlabel="iteration", title="Converged" if record["diagnostics"]["converged"] else "Not converged")
+    axes.set(xlabel="iteration", title="Converged" if record.diagnostics["converged"] else "Not converged")
     axes.legend(frameon=False)
     return finish(axes, ax, show)
 

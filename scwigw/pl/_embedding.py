@@ -94,10 +94,10 @@ class _Coloring(NamedTuple):
 def _coloring(stored: StoredResult, color: str | None) -> _Coloring:
     record = stored.record
     (points, cell_types) = stored.reference_cells()
-    if color == "modality" or (color is None and "classes" not in record):
-        colors = {record["target"]: BLUE} | ({record["source"]: ORANGE} if len(points) else {})
+    if color == "modality" or (color is None and not record.has_labels):
+        colors = {record.target: BLUE} | ({record.source: ORANGE} if len(points) else {})
         return _Coloring(
-            "modality", np.full(stored.query.n_obs, record["target"]), np.full(len(points), record["source"]), colors
+            "modality", np.full(stored.query.n_obs, record.target), np.full(len(points), record.source), colors
         )
     if color is None or color == f"{stored.key}_label":
         return _Coloring("Joint embedding", np.asarray(stored.labels), stored.reference_labels, label_palette(stored))

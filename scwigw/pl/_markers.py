@@ -35,13 +35,13 @@ def markers(
         Whether to show the plot; by default it is shown unless `ax` is given. If not, its axes are returned.
     """
     stored = StoredResult.of(data, key)
-    if (tables := stored.record.get("markers")) is None:
+    if not (tables := stored.record.markers):
         raise ValueError("This result has no markers; run scwigw.tl.align with labels and `genes`.")
-    names = stored.names("classes")
+    names = stored.record.classes
     genes = list(tables["genes"])
     both = panels(ax, 2, _size(stored))
     every = np.arange(len(names))
-    shown = np.flatnonzero(enough_cells(np.asarray(tables["n_cells"])))
+    shown = np.flatnonzero(are_common_enough(np.asarray(tables["n_cells"])))
     columns, rows = np.indices((len(names), len(genes))).reshape(2, -1)
     borders = np.flatnonzero(np.asarray(tables["cell_types"][1:]) != np.asarray(tables["cell_types"][:-1]))
     sides = next(iter(dots(tables, every).items())), list(dots(tables, shown).items())[1]
@@ -60,11 +60,11 @@ def markers(
 
 
 def _size(stored: StoredResult) -> tuple[float, float]:
-    names = stored.names("classes")
-    return max(7.0, 2.2 + 0.3 * len(names)), 0.8 + text_width(names) + 0.19 * len(stored.record["markers"]["genes"])
+    names = stored.record.classes
+    return max(7.0, 2.2 + 0.3 * len(names)), 0.8 + text_width(names) + 0.19 * len(stored.record.markers["genes"])
 
 
-def enough_cells(sizes: np.ndarray) -> np.ndarray:
+def are_common_enough(sizes: np.ndarray) -> np.ndarray:
     """Labels with fewer cells would show only noise, and be the darkest by chance."""
     return sizes >= max(5, 0.01 * sizes.sum())
 

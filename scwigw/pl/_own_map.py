@@ -92,8 +92,8 @@ def _stored_map(stored: StoredResult, name: str) -> np.ndarray | None:
 
 def _sampled_cells(stored: StoredResult) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """Their rows, points and depths. Without the cells of the stored sample, the joint embedding has to serve."""
-    if "map" in stored.record and not stored.n_foreign:
-        sample = stored.record["map"]
+    if stored.record.map and not stored.n_foreign:
+        sample = stored.record.map
         places = pd.Index(sample["rows"]).get_indexer(stored.query_places)
         if len(cells := np.flatnonzero(places >= 0)) >= min(stored.query.n_obs / 2, 100):
             return cells, sample["points"][places[cells]], sample["depth"][places[cells]]
@@ -133,7 +133,7 @@ def _colourings(stored: StoredResult, cells: np.ndarray, depth: np.ndarray | Non
         tones = as_hex(palette(names.categories))
         yield "sample", np.array([*tones.values(), GREY])[names.codes[cells]], list(tones.items())
     fragments = stored.fragments.iloc[cells]
-    features = "variable genes" if canonical(stored.record["target"]) == "rna" else "open peaks"
+    features = "variable genes" if canonical(stored.record.target) == "rna" else "open peaks"
     depth, unit = (fragments["fragments"].to_numpy(), "fragments") if "fragments" in fragments else (depth, features)
     if depth is not None and np.isfinite(depth).any():
         low, high = np.nanpercentile(depth := np.maximum(depth, 1), [1, 99])

@@ -53,7 +53,7 @@ def report(data: AnnData | MuData, path: str | PathLike[str], *, key: str = "wig
 
 
 def render_report(stored: StoredResult, verdict: Verdict) -> str:
-    inputs = stored.record.get("inputs", {})
+    inputs = stored.record.inputs
     record = stored.record
     scores = stored.scores or {}
     confidences = stored.confidence
@@ -66,7 +66,7 @@ def render_report(stored: StoredResult, verdict: Verdict) -> str:
         record=record,
         title=inputs.get("input", "your cells"),
         verdict=verdict,
-        organ=organ_in_words(record["organ"]).replace("`", "") if "organ" in record else None,
+        organ=organ_in_words(record.organ).replace("`", "") if record.organ else None,
         suggested=stored.suggestions is not None,
         simulated="simulated" in stored.data.uns,
         n_cells=len(confidences),
@@ -76,7 +76,7 @@ def render_report(stored: StoredResult, verdict: Verdict) -> str:
         usual=stored.fragments.median().to_dict(),
         n_corrected=int(stored.is_marked.sum()),
         n_edited=int((stored.corrected & ~stored.is_marked).sum()),
-        n_removed=len(record["target_names"]) - int((stored.query_places >= 0).sum()),
+        n_removed=len(record.target_names) - int((stored.query_places >= 0).sum()),
         n_foreign=stored.n_foreign,
         n_rna_alone=len(stored.of_all_cells(lambda side: side.query.obs[[]])) - len(confidences),
         assays=compare_assays(stored),
@@ -89,20 +89,20 @@ def render_report(stored: StoredResult, verdict: Verdict) -> str:
         heatmap_types=heatmap_types,
         groups=group_rows,
         dot_plot=dot_plot(stored),
-        samples=_samples(stored),
+        samples=_sample_rows(stored),
         scores={title: scores[name] for name, title in SCORE_NAMES.items() if name in scores},
         pictures=_pictures(stored, scores),
         settings={
             **inputs,
-            "mode": record["mode"],
-            **record["settings"],
-            "coupling": record["diagnostics"]["marginals"],
+            "mode": record.mode,
+            **record.settings,
+            "coupling": record.diagnostics["marginals"],
         },
         methods=methods(stored),
     )
 
 
-def _samples(stored: StoredResult) -> list[Any]:
+def _sample_rows(stored: StoredResult) -> list[Any]:
     if stored.samples is None:
         return []
     samples = as_labels(stored.samples)
@@ -136,42 +136,37 @@ def _picture(plot: Callable[..., Any], size: tuple[float, float], n_panels: int 
 
 
 def methods(stored: StoredResult) -> str:
-    """A field that an older record lacks is left unsaid."""
     record = stored.record
     samples = stored.samples
-    inputs = record.get("inputs", {})
-    used = list(record["evidence"]["used"])
-    cells = f"{len(record['target_names']):,} cells" + ("" if samples is None else f" of {samples.nunique()} samples")
-    sentences = [
-        f"{cells} were labelled with scwigw {record['version']} (random seed {record['settings']['random_state']})."
-    ]
+    inputs = record.inputs
+    used = list(record.evidence["used"])
+    cells = f"{len(record.target_names):,} cells" + ("" if samples is None else f" of {samples.nunique()} samples")
+    sentences = [f"{cells} were labelled with scwigw {record.version} (random seed {record.settings['random_state']})."]
 
     file = next((inputs[role] for role in ("reference", "atlas") if role in inputs), None)
-    described = record.get("reference", f"{len(record['classes'])} cell types")
-    sentences.append(f"The reference{f' ({file})' if file and 'credit' not in record else ''} held {described}.")
-    if "organ" in record:
-        how = "found from the cells" if "gain" in record["organ"] else "given"
+    described = record.reference
+    sentences.append(f"The reference{f' ({file})' if file and not record.credit else ''} held {described}.")
+    if record.organ:
+        how = "found from the cells" if "gain" in record.organ else "given"
         sentences.append(
-            f"It was cut to the organ {record['organ']['name']!r}, which was {how}. Its cell types bear Cell Ontology "
-            f"terms, and are pooled by a model-written recipe from {'; '.join(record['studies'])}."
+            f"It was cut to the organ {record.organ['name']!r}, which was {how}. Its cell types bear Cell Ontology "
+            f"terms, and are pooled by a model-written recipe from {'; '.join(record.studies)}."
         )
-    if "genome" in record:
-        sentences.append(
-            f"Peaks were linked to genes by {record['genome']['annotation']} ({record['genome']['build']})."
-        )
+    if record.genome:
+        sentences.append(f"Peaks were linked to genes by {record.genome['annotation']} ({record.genome['build']}).")
     elif "genes" in used and "genes" in inputs:
         sentences.append(f"Peaks were linked to genes by the annotation {inputs['genes']}.")
-    evidence = f"on the evidence of {record['evidence']['summary']}" if used else "by their geometry alone"
-    if "partner" in record:
-        how = "joined for each cell" if len(record["partner"]["same_cells"]) else "kept apart"
+    evidence = f"on the evidence of {record.evidence['summary']}" if used else "by their geometry alone"
+    if record.partner:
+        how = "joined for each cell" if len(record.partner["same_cells"]) else "kept apart"
         sentences.append(f"Both assays were scored against it, {evidence}, and their evidence was {how}.")
-    if stored.couples_types:
+    if stored.record.couples_types:
         sentences.append(f"The cells were coupled to the reference by {_METHOD}, {evidence}.")
     else:
         sentences.append(f"The ATAC cells were coupled to the RNA cells by {_METHOD}.")
     if n_corrected := int(stored.corrected.sum()):
         sentences.append(f"The labels of {n_corrected:,} cells were then corrected.")
     sentences.append(f"{(stored.confidence >= 0.5).mean():.0%} of the cells have a confidence of 0.5 or more.")
-    if "versions" in record:
-        sentences.append(f"It ran on {', '.join(f'{name} {each}' for name, each in record['versions'].items())}.")
+    if record.versions:
+        sentences.append(f"It ran on {', '.join(f'{name} {each}' for name, each in record.versions.items())}.")
     return " ".join(sentences)

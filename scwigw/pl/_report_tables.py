@@ -9,7 +9,7 @@ from .._labelling.evidence import NOVEL
 from .._labelling.screening import DOUBLET
 from .._result.stored import StoredResult
 from ._canvas import ramp, shades
-from ._markers import dots, enough_cells
+from ._markers import are_common_enough, dots
 
 # A fit this high gets the darkest shade, on every page, so that a poor reference looks pale.
 _GOOD_FIT = 0.25
@@ -46,12 +46,12 @@ def groups(stored: StoredResult) -> tuple[list[str], list[Group]]:
     ).assign(suggestion=stored.suggestions)
     cells = cells[(cells["group"] >= 0) & ~(stored.doublet > DOUBLET)]
     record = stored.record
-    markers = record.get("group_markers", pd.DataFrame({"group": [], "gene": []}))
-    fits = pd.DataFrame(record["group_fits"], columns=stored.names("classes")) if "group_fits" in record else None
+    markers = record.group_markers.reindex(columns=["group", "gene"])
+    fits = pd.DataFrame(record.group_fits, columns=stored.record.classes) if len(record.group_fits) else None
     types = [] if fits is None else _in_diagonal_order(fits.loc[np.unique(cells["group"])])
     rows = []
     colors = ramp("Blues")
-    good_fit = _GOOD_FIT_OF_RNA if record.get("groups_of_rna") else _GOOD_FIT
+    good_fit = _GOOD_FIT_OF_RNA if record.groups_of_rna else _GOOD_FIT
     for number, own in cells.groupby("group"):
         row = pd.Series(dtype=float) if fits is None else fits.loc[number]
         genes = markers["gene"][markers["group"] == number].tolist()[:_MOST_GENES]
@@ -78,11 +78,11 @@ class DotPlot(NamedTuple):
 
 def dot_plot(stored: StoredResult) -> DotPlot | None:
     """Of the commonest labels, if two or more have cells that are not novel."""
-    if (tables := stored.record.get("markers")) is None:
+    if not (tables := stored.record.markers):
         return None
-    names = stored.names("classes")
+    names = stored.record.classes
     sizes = np.asarray(tables["n_cells"])
-    types = np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(enough_cells(sizes)), _MOST_MARKED_TYPES)]
+    types = np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(are_common_enough(sizes)), _MOST_MARKED_TYPES)]
     owners = np.asarray(tables["cell_types"], object)
     genes = [gene for name in names[types] for gene in np.flatnonzero(owners == name)]
     if len(types) < 2 or not genes:
@@ -114,7 +114,7 @@ def compare_assays(stored: StoredResult) -> Comparison | None:
     compared = cells.notna().all(axis=1).to_numpy()
     if not compared.any():
         return None
-    lineages = np.column_stack([stored.levels, stored.names("classes")])
+    lineages = np.column_stack([stored.levels, stored.record.classes])
     related = {(one, other) for lineage in lineages for one in lineage for other in lineage}
     disagree = compared & ~pd.MultiIndex.from_frame(cells).isin(related)
 

@@ -40,9 +40,9 @@ def confusion(
     labels = stored.labels
     record = stored.record
     if (truth := stored.truth(truth_key)) is None:
-        truth = stored.column(record["label_key"])
+        truth = stored.column(record.label_key)
     known, given = scored_labels(truth, labels, record)
-    if not len(known) and truth.index[truth.notna()].isin(record["evidence"]["paired_cells"]).any():
+    if not len(known) and truth.index[truth.notna()].isin(record.evidence["paired_cells"]).any():
         raise ValueError(
             'There is nothing to draw: with prior="pairs", each cell of a known type was handed its RNA\'s label, so '
             "the two agree by design. Align without the pairs to check the labels against the RNA's."
@@ -128,13 +128,13 @@ def retrieval(
     record = stored.record
     reference = stored.reference
     if (
-        record["mode"] != "cell"
+        record.mode != "cell"
         or reference is None
         or not len(cells := scored_pairs(reference.obs_names, stored.query.obs_names, record))
     ):
         raise ValueError('Retrieval needs mode="cell", and cells in both modalities that were not used as evidence.')
-    ranks = np.sort(partner_ranks(stored.plan, cells, record))
-    n = len(record["source_names"])
+    ranks = np.sort(partner_ranks(cells, record))
+    n = len(record.source_names)
     ks = np.unique(np.geomspace(1, n, 200).round())
     axes = canvas(ax)
     axes.semilogx(ks, np.searchsorted(ranks, ks, side="right") / len(ranks), color=BLUE, label="coupling")

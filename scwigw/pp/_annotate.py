@@ -22,9 +22,10 @@ from .._data.features import features_of, same_genes
 from .._data.labels import DEFAULT_LABEL_KEY
 from .._data.merging import tidy_features
 from .._data.objects import check_object, require_modality
+from .._doubts import Doubt, raise_doubts
 from .._result.storing import put
 from .._utils.arrays import row_sums
-from .._utils.messages import DoubtWarning, check_key, listed, log
+from .._utils.messages import check_key, listed, log
 
 _LEAST_MATCHED = 0.1
 _PBMC = {
@@ -111,13 +112,12 @@ def annotate(
 
     genes = features_of(counts)
     of_model = pd.DataFrame({"name": loaded.features, "symbol": "", "id": ""})
-    if len({species := _species(genes), trained_on := _species(of_model)} - {None}) == 2:
-        warnings.warn(
-            f"The genes are named as in {species}, but the model was trained on {trained_on} cells, so its labels may "
-            f"be wrong. Choose a {species} model.",
-            DoubtWarning,
-            stacklevel=2,
-        )
+    species = _species(genes)
+    trained_on = _species(of_model)
+    doubt = None
+    if species and trained_on and species != trained_on:
+        doubt = Doubt.of("foreign_model", species=species, trained_on=trained_on)
+        raise_doubts(doubt)
     matches = same_genes(genes, of_model)
     found = matches.getnnz(axis=0) > 0
     if found.mean() < _LEAST_MATCHED:
@@ -137,6 +137,7 @@ def annotate(
             (adata, "obs", "celltypist_label", pd.Categorical(calls["label"])),
             (adata, "obs", "celltypist_confidence", calls["confidence"].to_numpy(np.float32)),
             (adata, "obs", key, pd.Categorical(labels)),
+            (adata, "uns", f"{key}_doubt", doubt and doubt.to_json()),
         ]
     )
 

@@ -1,6 +1,5 @@
 """Gene activity, for looking at markers."""
 
-import warnings
 from os import PathLike
 
 import pandas as pd
@@ -14,8 +13,8 @@ from .._data.counts import find_counts
 from .._data.features import feature_kind
 from .._data.gene_files import read_genes
 from .._data.objects import check_object, is_on_disk, require_modality
+from .._doubts import Doubt, raise_doubts
 from .._utils.arrays import sparse_one_hot
-from .._utils.messages import DoubtWarning
 
 
 def gene_activity(
@@ -43,12 +42,7 @@ def gene_activity(
     regions = read_genes(genes)
     peaks = located_peaks(counts, regions)
     if not peaks_fit_genes(counts, feature_kind(counts.var), peaks, regions):
-        warnings.warn(
-            "The peaks do not gather at the genes' start sites, so `genes` is probably of another genome build or "
-            "species. Pass the build that the reads were mapped to.",
-            DoubtWarning,
-            stacklevel=2,
-        )
+        raise_doubts(Doubt.of("wrong_genome"))
     codes, names = pd.factorize(regions["name"].where(regions["name"] != "", regions["id"]))
     by_gene = sparse_one_hot(codes, len(names))
     links = (overlaps(peaks, with_promoters(regions)) @ by_gene).sign()

@@ -1,30 +1,30 @@
 """The main job."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Literal, TypeVar
+from typing import Literal, TypeVar
 
+import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .. import datasets
 from .._atlas.atlas import Atlas
-from .._atlas.modality import PaperRecipe, PerModality
-from .._atlas.of_cells import fit_reference
+from .._atlas.modality import PerModality
 from .._atlas.query import embed_query, reference_cells
-from .._atlas.reference import Reference
-from .._data.objects import copied
+from .._data.objects import check_object, copied
+from .._doubts import Doubt, collected_doubts, raise_doubts
 from .._labelling.coupling import call_cells, couple_as_in_paper
-from .._result.doubts import PAPER_DOUBT, advice_on_inputs, doubt_on_no_labels, tell_of_unused_pairs
-from .._result.storing import Alignment, write_result
-from .._utils.messages import DoubtWarning, log
+from .._result.storing import Alignment, CellResults, store_result
+from .._utils.messages import check_key
 from .._utils.threads import serial_blas
 from ..transport import FastSettings, PaperSettings
-from ._assays import Assay, account_of, could_link_genes, cut_to_organ, find_activity, weigh
-from ._job import GeneSource, Job, Proportions, given_proportions, take_arguments
-from ._labelled import Labelled, automatic_scores, build_result, diagnostics, label_assay, origin_record
-from ._multiome import find_activities, label_multiome
+from ._assays import embed_and_cluster
+from ._couplings import couple_cells
+from ._gathering import gather_evidence
+from ._job import fit_or_load_atlas, take_inputs
+from ._naming import label_cells, name_cells
+from ._options import GeneSource, Options, Proportions
+from ._recording import describe_coupling, describe_result, proportions_table, with_scores
 
 Data = TypeVar("Data", AnnData, MuData)
 
@@ -139,95 +139,61 @@ def align(
     >>> mdata.uns["wigw"]["metrics"]["accuracy"] > 0.9
     True
     """
-    job = take_arguments(
-        data,
-        label_key,
-        (source, target),
+    check_object(data, "data", written=True)
+    check_key("key_added", key_added)
+    if copy and data.isbacked:
+        raise ValueError("A backed object cannot be copied; leave out copy=True. Its file is not written to.")
+    options = Options(
+        label_key=label_key,
+        source=source,
+        target=target,
         mode=mode,
         atlas=atlas,
-        body=lambda: datasets.atlas("body")._reference,
         use_rep=use_rep,
         prior=prior,
         genes=genes,
         batch_key=batch_key,
-        proportions=proportions,
+        proportions=proportions.to_dict() if isinstance(proportions, pd.Series) else proportions,
         preset=preset,
         min_confidence=min_confidence,
         layer=layer,
         n_comps=n_comps,
         solver=solver,
-        key_added=key_added,
-        seed=random_state,
-        copy=copy,
+        random_state=random_state,
     )
-    result = run(job)
+    # Each doubt is a warning at once, so one that is turned into an error leaves the object as it was.
+    with collected_doubts() as doubts, serial_blas():
+        result = with_scores(data, _as_in_the_paper(data, options) if preset else _by_evidence(data, options))
     data = copied(data) if copy else data
-    write_result(data, key_added, result)
+    store_result(data, key_added, replace(result, record=replace(result.record, doubts=tuple(doubts))))
     return data if copy else None
 
 
-def run(job: Job) -> Alignment:
-    """It warns before anything is written, so that a warning turned into an error leaves the object as it was."""
-    with serial_blas():
-        labelled = _label(job)
-        result = build_result(job, labelled)
-        result.record.update(automatic_scores(job.data, result))
-    for message in labelled.doubts:
-        warnings.warn(message, DoubtWarning, stacklevel=3)
-    return result
+def _by_evidence(data: AnnData | MuData, options: Options) -> Alignment:
+    """The seven steps of docs/method.md."""
+    job = take_inputs(data, options)
+    reference = fit_or_load_atlas(job)
+    assays = embed_and_cluster(job, reference)
+    findings = gather_evidence(job, reference, assays)
+    couplings = couple_cells(job, assays, findings)
+    named = label_cells(job, assays, findings, couplings)
+    return describe_result(job, assays, findings, couplings, named)
 
 
-def _label(job: Job) -> Labelled:
-    inputs = job.inputs
-    if inputs.partner and inputs.atlas:
-        activities = find_activities(job)
-        if any(activities) or not inputs.atlas.needs_genes:
-            return label_multiome(job, *activities)
-        job = replace(job, inputs=inputs.without_labels("neither assay could be linked to the atlas's genes"))
-    label = _label_as_in_paper if isinstance(job.recipe, PaperRecipe) else _label_by_evidence
-    labelled = label(job, _reference(job))
-    if job.inputs.unnamed:
-        labelled.doubts.append(doubt_on_no_labels(job.inputs.unnamed))
-    return labelled
-
-
-def _reference(job: Job) -> Reference:
-    """Labelled cells become an atlas."""
-    inputs = job.inputs
-    if inputs.reference is None:
-        assert inputs.atlas is not None
-        return inputs.atlas
-    with_genes = job.prior is not None and (job.needs_genes or job.genes.table is not None or could_link_genes(inputs))
-    return fit_reference(
-        inputs.reference, inputs.annotation, job.recipe, inputs.atlas, with_genes=with_genes, batch_key=job.batch_key
-    )
-
-
-def _label_by_evidence(job: Job, reference: Reference) -> Labelled:
-    inputs = job.inputs
-    prior = job.prior
-    activity = find_activity(job.genes.table, reference.cells, inputs, required=job.needs_genes) if prior else None
-    advice = advice_on_inputs(inputs.query, reference, activity, prior, job.batch_key)
-
-    assay = Assay.of(inputs.query, reference, job.batches, job.recipe)
-    tell_of_unused_pairs(assay.names, reference, prior)
-    genes = assay.read_genes(activity)
-    reference, organ = cut_to_organ(reference, genes)
-    weighed = weigh(assay, genes, reference, job.recipe, prior, given_proportions(job.proportions, reference.cells))
-    log.info(f"Evidence: {weighed.account['summary']}.")
-    labelled = label_assay(job, assay, weighed, reference)
-    return labelled._replace(advice=advice, record=labelled.record | origin_record(job.genes, reference, organ))
-
-
-def _label_as_in_paper(job: Job, reference: Reference) -> Labelled:
+def _as_in_the_paper(data: AnnData | MuData, options: Options) -> Alignment:
+    """The same without clusters or evidence."""
+    assert not isinstance(options.solver, FastSettings)
+    job = take_inputs(data, options)
+    reference = fit_or_load_atlas(job)
     query = embed_query(reference, job.inputs.query, None, job.recipe)
-    solving: dict[str, Any] = {"prototypes": job.inputs.mode == "prototype", "settings": job.solver}
-    coupling = couple_as_in_paper(reference_cells(reference, job.recipe), query.cells, **solving)
-    record = {
-        "evidence": account_of(None, None, job.inputs.query.adata.obs_names),
-        "proportions_origin": "paper",
-        "diagnostics": diagnostics(coupling, None),
-    }
-    return Labelled(
-        reference, query.usable, coupling, call_cells(coupling.probabilities, None), [], [PAPER_DOUBT], record
+    prototypes = job.inputs.mode == "prototype"
+    coupling = couple_as_in_paper(
+        reference_cells(reference, job.recipe), query.cells, prototypes=prototypes, settings=options.solver
     )
+    raise_doubts(Doubt.of("paper"))
+    calls = call_cells(coupling.probabilities, None)
+    labels = None if job.inputs.unnamed else name_cells(calls, reference, query.usable, options.min_confidence)
+    result = describe_coupling(job, reference, reference, coupling, query.usable, CellResults(labels))
+    if labels is None:
+        return result
+    return replace(result, record=replace(result.record, proportions=proportions_table(calls, reference)))

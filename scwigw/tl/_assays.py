@@ -1,206 +1,226 @@
-"""One assay of the query, from its counts to the evidence on each of its cells."""
+"""Step 3: each assay of the query embedded, screened and clustered; and which of a multiome's cells are one cell."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 
 from .._atlas.modality import Modality, Recipe
-from .._atlas.organs import FoundOrgan, find_organ, of_organ
-from .._atlas.query import (
-    EmbeddedQuery,
-    atlas_pairs,
-    declared_pairs,
-    embed_query,
-    read_sample,
-    reference_cells,
-    score_query,
-)
-from .._atlas.reference import LabelledCells, Reference
-from .._data.activity import Activity, from_annotations, from_coordinates, from_expression, from_matrix
-from .._data.counts import NoCountsError
+from .._atlas.query import EmbeddedQuery, embed_query
+from .._atlas.reference import Reference
+from .._data.activity import Activity
 from .._data.features import holds_regions
-from .._data.objects import FEWEST_CELLS, FEWEST_GENES
+from .._data.objects import PAIRED_SHARE
+from .._data.samples import FragmentNotes
+from .._doubts import Doubt, keep_doubts, raise_doubts
 from .._labelling.batch_effects import remove_batch_effects
-from .._labelling.by_expression import label_by_expression
-from .._labelling.by_genes import GeneSample
-from .._labelling.by_pairs import Pairs
 from .._labelling.clusters import Clusters, cluster_cells
-from .._labelling.evidence import Evidence
-from .._labelling.screening import Screening, screen_barcodes
-from .._labelling.weighing import weigh_evidence
-from .._utils.messages import listed, log
-from ._choice import Inputs
+from .._labelling.screening import Screening, batch_rows, screen_barcodes
+from .._labelling.two_assays import agree_beyond_chance
+from .._utils.arrays import one_hot
+from .._utils.groups import Discriminant
+from .._utils.messages import log, option
+from .._utils.threads import in_chunks
+from ._gene_links import find_activity
+from ._job import Job
 
 
-class Assay(NamedTuple):
-    """Embedded, screened and clustered. Its sample holds singlets only, so that other barcodes shape no fit."""
+@dataclass(frozen=True, eq=False)
+class Assay:
+    """Its sample holds singlets only, so that other barcodes shape no fit."""
 
     modality: Modality
-    query: EmbeddedQuery
+    #: How its features bear on the reference's genes, if they do.
+    activity: Activity | None
+    embedded: EmbeddedQuery
     screening: Screening
     clusters: Clusters
     #: Of the cells that have counts, if there are several samples.
     samples: pd.Categorical | None
 
     @classmethod
-    def of(cls, modality: Modality, reference: Reference, batches: pd.Categorical | None, recipe: Recipe) -> Assay:
-        query = embed_query(reference, modality, batches, recipe)
-        screening = screen_barcodes(query.cells, query.depth, recipe.seed)
-        cells = replace(query.cells, sample=screening.sample(recipe.seed))
+    def of(
+        cls,
+        modality: Modality,
+        activity: Activity | None,
+        reference: Reference,
+        batches: pd.Categorical | None,
+        recipe: Recipe,
+    ) -> Assay:
+        embedded = embed_query(reference, modality, batches, recipe)
+        screening = screen_barcodes(embedded.cells, embedded.depth, recipe.seed)
+        cells = replace(embedded.cells, sample=screening.sample(recipe.seed))
         points = remove_batch_effects(cells.embedding, cells.batches, recipe.seed)
         clusters = cluster_cells(points, cells.scale, cells.sample, recipe.seed)
-        samples = None if batches is None else batches[query.usable]
-        return cls(modality, query._replace(cells=cells), screening, clusters, samples)
+        samples = None if batches is None else batches[embedded.usable]
+        return cls(modality, activity, embedded._replace(cells=cells), screening, clusters, samples)
 
-    @property
+    @cached_property
     def names(self) -> pd.Index:
         """Of the cells that have counts."""
-        return self.modality.adata.obs_names[self.query.usable]
-
-    def read_genes(self, activity: Activity | None) -> AssayGenes | None:
-        if activity is None:
-            return None
-        sample = self.query.cells.sample
-        rows = np.flatnonzero(self.query.usable)[sample]
-        n_groups = self.clusters.membership.shape[1]
-        return AssayGenes(activity, read_sample(activity, rows, self.clusters.groups[sample], n_groups))
+        return self.modality.adata.obs_names[self.embedded.usable]
 
 
-class AssayGenes(NamedTuple):
-    """How an assay's features bear on the reference's genes, and the counts of its sample."""
+@dataclass(frozen=True)
+class Assays:
+    """The query, and any RNA that is labelled with it.
 
-    activity: Activity
-    sample: GeneSample
+    Their cells are numbered: first the query's barcodes, and then those that only the RNA has.
+    """
+
+    #: For each assay, the number of each of its barcodes. The query comes first.
+    numbers: dict[Assay, np.ndarray]
+
+    def __iter__(self) -> Iterator[Assay]:
+        return iter(self.numbers)
+
+    @property
+    def query(self) -> Assay:
+        return next(iter(self))
+
+    @property
+    def partner(self) -> Assay | None:
+        return next((assay for assay in self if assay is not self.query), None)
+
+    @cached_property
+    def n_cells(self) -> int:
+        return max(int(numbers.max()) for numbers in self.numbers.values()) + 1
+
+    @cached_property
+    def has_both(self) -> np.ndarray:
+        return np.count_nonzero([self.has(assay) for assay in self], axis=0) == 2
+
+    @property
+    def is_paired(self) -> bool:
+        return bool(self.has_both.any())
+
+    def has(self, assay: Assay) -> np.ndarray:
+        return self.spread(assay, np.ones(len(assay.names), bool))
+
+    def cells_of(self, assay: Assay) -> np.ndarray:
+        """The numbers of its cells that have counts."""
+        return self.numbers[assay][assay.embedded.usable]
+
+    def spread(self, assay: Assay, values: np.ndarray, fill: float = 0) -> np.ndarray:
+        """From its cells that have counts to all cells."""
+        if assay is self.query and len(values) == self.n_cells:
+            return values
+        whole = np.full((self.n_cells, *values.shape[1:]), fill, values.dtype)
+        whole[self.cells_of(assay)] = values
+        return whole
+
+    def merged(self, of_query: np.ndarray, of_partner: np.ndarray | None = None) -> np.ndarray:
+        """For all cells: the query's value, or else its partner's."""
+        if self.partner is None or of_partner is None:
+            return self.spread(self.query, of_query)
+        whole = self.spread(self.partner, of_partner)
+        whole[self.cells_of(self.query)] = of_query
+        return whole
+
+    @cached_property
+    def screening(self) -> Screening:
+        """A droplet with two cells has them in both assays. It is ambient only if no assay shows a cell."""
+        ambient = np.min([self.spread(assay, assay.screening.ambient, 1) for assay in self], axis=0)
+        return Screening(self.spread(self.query, self.query.screening.doublet), ambient)
+
+    def screening_of(self, assay: Assay) -> Screening:
+        return Screening(*(chances[self.cells_of(assay)] for chances in self.screening))
+
+    def groups(self, lead: Assay) -> np.ndarray:
+        """For all cells: the `lead`'s clusters, which the other assay's cells join if there are any pairs."""
+        groups = self.spread(lead, lead.clusters.groups, -1).copy()
+        other = next((assay for assay in self if assay is not lead), None)
+        if other is None:
+            return groups
+        cells = self.cells_of(other)
+        paired = self.has_both[cells]
+        if paired.any():
+            points = other.clusters.points
+            discriminant = Discriminant.fit(points[paired], one_hot(groups[cells[paired]], groups.max() + 1))
+            found = in_chunks(lambda span: discriminant(points[span]).argmax(axis=1), len(points))
+        else:
+            found = other.clusters.groups + groups.max() + 1
+        groups[cells[~paired]] = found[~paired]
+        return groups
 
 
-class Weighed(NamedTuple):
-    evidence: Evidence
-    #: What it rests on, for the record.
-    account: dict[str, Any]
-    #: None if genes had no part in it.
-    genes: AssayGenes | None
+def embed_and_cluster(job: Job, reference: Reference) -> Assays:
+    """What can be doubted of the genes is said before the slow work."""
+    inputs = job.inputs
+    activity = find_activity(job.genes.table, reference.cells, inputs, required=job.needs_genes) if job.prior else None
+    expression = None
+    if inputs.partner:
+        expression = find_activity(None, reference.cells, replace(inputs, query=inputs.partner), required=False)
+    _doubt_inputs(job, activity, has_other_evidence=bool(expression or reference.n_pairs))
+
+    query = Assay.of(inputs.query, activity, reference, job.batches, job.recipe)
+    numbers = {query: np.arange(inputs.query.adata.n_obs)}
+    if inputs.partner:
+        rna = Assay.of(inputs.partner, expression, replace(reference, paired=None), job.partner_batches, job.recipe)
+        numbers[rna] = _pair_up(rna, query, job)
+    elif job.prior == "auto":
+        _tell_of_unused_pairs(query.names, reference)
+    return Assays(numbers)
 
 
-def cut_to_organ(reference: Reference, *genes: AssayGenes | None) -> tuple[Reference, FoundOrgan | None]:
-    """An atlas of many organs is cut to the one that the clusters of all assays fit."""
-    if not reference.has_many_organs:
-        return reference, None
-    organ = find_organ(reference, [each.sample for each in genes if each])
-    return of_organ(reference, organ.name), organ
+def _pair_up(rna: Assay, atac: Assay, job: Job) -> np.ndarray:
+    """Equal barcodes are one cell if most are shared, in each sample whose assays agree beyond chance."""
+    rna_names = rna.modality.adata.obs_names
+    atac_names = atac.modality.adata.obs_names
+    numbers = atac_names.get_indexer(rna_names)
+    if np.count_nonzero(numbers >= 0) < PAIRED_SHARE * min(len(rna_names), len(atac_names)):
+        log.info("The two assays share too few barcodes to be the same cells, so each is labelled alone.")
+        return len(atac_names) + np.arange(len(rna_names))
+
+    atac_rows = np.flatnonzero(atac.names.isin(rna.names))
+    rna_rows = rna.names.get_indexer(atac.names[atac_rows])
+    batches = atac.embedded.cells.batches
+    mismatched = np.zeros(len(rna_names), bool)
+    for rows in batch_rows(np.zeros(len(atac_rows), int) if batches is None else batches[atac_rows]):
+        sides = rna.clusters.points[rna_rows[rows]], atac.clusters.points[atac_rows[rows]]
+        if not agree_beyond_chance(*sides, job.recipe.seed):
+            mismatched |= rna_names.isin(atac.names[atac_rows[rows]])
+    if mismatched.any() and job.partner_batches is not None:
+        raise_doubts(Doubt.of("mismatched_samples", samples=list(map(str, job.partner_batches[mismatched].unique()))))
+    elif mismatched.any():
+        raise_doubts(Doubt.of("mismatched"))
+
+    alone = (numbers < 0) | mismatched
+    numbers[alone] = len(atac_names) + np.arange(alone.sum())
+    if not alone.all():
+        log.info(f"{np.count_nonzero(~alone):,} of {len(atac_names) + alone.sum():,} cells have both assays.")
+    return numbers
 
 
-def weigh(
-    assay: Assay,
-    genes: AssayGenes | None,
-    reference: Reference,
-    recipe: Recipe,
-    prior: str | None,
-    proportions: np.ndarray | None,
-) -> Weighed:
-    query = assay.query
-    pairs = find_pairs(reference, assay.names, query, prior)
-    if pairs and len(assay.names) < FEWEST_CELLS:
-        genes = None  # so few cells have no mean to score them against
-    account = account_of(genes.activity if genes else None, pairs, assay.names, of_atac=reference.of_atac)
-
-    cells = reference_cells(reference, recipe)
-    scores = score_query(genes.activity, genes.sample, reference.cells, query) if genes else None
-    if genes and scores and genes.activity.is_expression:
-        evidence = label_by_expression(cells, query.cells, assay.clusters, scores)
-    else:
-        wrong_genome = genes is not None and not genes.activity.fits_genome
-        evidence = weigh_evidence(
-            cells, query.cells, assay.clusters, scores, pairs, proportions, recipe.seed, wrong_genome=wrong_genome
-        )
-    return Weighed(evidence.with_novel_types(reference.novel_types), account, genes)
-
-
-def find_activity(
-    genes: pd.DataFrame | AnnData | None, cells: LabelledCells, inputs: Inputs, *, required: bool
-) -> Activity | None:
-    """The query's gene activity. If it is not `required` and cannot be had, there is none."""
-    query = inputs.query
-    reference = inputs.reference
+def _doubt_inputs(job: Job, activity: Activity | None, *, has_other_evidence: bool) -> None:
+    query = job.inputs.query
     if (
-        required
-        and reference
-        and reference.use_rep is None
-        and not holds_regions(query.adata.var)
-        and holds_regions(reference.adata.var)
+        job.prior == "auto"
+        and not (activity or has_other_evidence)
+        and query.is_atac
+        and holds_regions(query.adata.var)
     ):
-        raise ValueError(
-            f"The reference {reference.name!r} has peaks and the query {query.name!r} has none, so they seem to be "
-            "swapped. The labelled RNA is the `source`, and the ATAC the `target`."
+        raise_doubts(Doubt.of("no_evidence"))
+    if activity and not activity.fits_genome:
+        raise_doubts(Doubt.of("wrong_genome"))
+    if job.options.batch_key is None and query.has_merged_peaks:
+        raise_doubts(Doubt.of("merged_peaks"))
+    if told_on_reading := FragmentNotes.of(query.adata).peaks_doubt:
+        keep_doubts(Doubt.of("too_small_for_peaks", text=told_on_reading))
+
+
+def _tell_of_unused_pairs(names: pd.Index, reference: Reference) -> None:
+    """No doubt about the labels: a multiome may be aligned without its pairs on purpose, to test the method."""
+    cells = reference.cells.names[reference.cells.used]
+    shared = int(names.isin(cells).sum())
+    if not reference.paired and shared >= PAIRED_SHARE * min(len(names), len(cells)):
+        warnings.warn(
+            f"{shared:,} query cells have the barcode of a reference cell. If they are the same cells, "
+            f"{option.prior:pairs} gives better labels.",
+            stacklevel=4,
         )
-    try:
-        if cells.genes.empty:
-            raise NoCountsError("Genes as evidence need the reference's RNA counts, and it has none; add them to .X.")
-        if query.is_rna:
-            activity = from_expression(query.counts, cells.genes)
-        elif isinstance(genes, AnnData):
-            activity = from_matrix(genes, cells.genes, query.adata.obs_names)
-        elif genes is None:
-            activity = from_annotations(query.counts, query.kind, cells.genes, query.adata, inputs.gene_var)
-        else:
-            activity = from_coordinates(query.counts, query.kind, cells.genes, genes)
-    except NoCountsError:
-        if required:
-            raise
-        return None
-    if activity.n_genes >= FEWEST_GENES:
-        return activity
-    shortfall = f"{activity.n_genes} of the reference's {len(cells.genes):,} genes could be linked to the query"
-    if required:
-        if (n_features := len(activity.counts.var)) < 5 * FEWEST_GENES:
-            remedy = f"The query has only {n_features} features; give the counts or fragments of the whole genome."
-        elif query.is_rna:
-            remedy = (
-                f"Check its species, and that it names genes as the reference does ({listed(cells.genes['name'][:3])})."
-            )
-        elif genes is None:
-            remedy = "Pass a BED or GTF file as `genes`, or a genome build such as 'hg38'."
-        else:
-            remedy = (
-                f"Check that `genes` is of the same species and genome, and names genes as the reference does "
-                f"({listed(cells.genes['name'][:3])}); a GTF file has both symbols and Ensembl ids."
-            )
-        raise ValueError(f"Only {shortfall}; {FEWEST_GENES} are needed. {remedy}")
-    if activity.n_genes:
-        log.info(f"Only {shortfall}, too few to serve as evidence.")
-    return None
-
-
-def could_link_genes(inputs: Inputs) -> bool:
-    return inputs.query.adata.n_vars > 0 and inputs.gene_var is not None and len(inputs.gene_var) >= FEWEST_GENES
-
-
-def find_pairs(reference: Reference, names: pd.Index, query: EmbeddedQuery, prior: str | None) -> Pairs | None:
-    pairs = atlas_pairs(reference, query) if prior in ("auto", "pairs") else None
-    return declared_pairs(reference.cells, names, query.cells.embedding) if not pairs and prior == "pairs" else pairs
-
-
-def account_of(
-    activity: Activity | None, pairs: Pairs | None, names: pd.Index, *, of_atac: bool = False
-) -> dict[str, Any]:
-    """The cells of a reference `of_atac` are their own pairs."""
-    found = {}
-    if pairs is not None:
-        kind = "labelled ATAC" if of_atac else "paired"
-        found["pairs"] = f"{len(pairs.query):,} {kind} cells" + (" of the atlas" if pairs.rows is None else "")
-    if activity is not None and activity.is_expression:
-        found["expression"] = f"the RNA of {activity.n_genes:,} genes"
-    elif activity is not None:
-        found["genes"] = f"{activity.n_genes:,} genes, linked through {activity.origin}"
-    summary = " and ".join(found.values()) or "none, geometry alone"
-    return {
-        "used": np.array(list(found), dtype=object),
-        "summary": summary,
-        "n_pairs": 0 if pairs is None else len(pairs.query),
-        "n_genes": 0 if activity is None else activity.n_genes,
-        "paired_cells": names[[] if pairs is None or pairs.rows is None else pairs.rows].to_numpy(object),
-    }

@@ -76,7 +76,7 @@ def transfer(
         raise ValueError(f"This would replace .obs[{name!r}] of the alignment; pass another name as `key_added`.")
     reference_data, rows = stored.coupled_reference(reference)
     owner = data if reference is None else reference_data
-    is_column = find_column(owner, stored.record["source"], column) is not None
+    is_column = find_column(owner, stored.record.source, column) is not None
     if not is_column and str(column).startswith("X_") and column not in reference_data.obsm:
         raise ValueError(
             f"The reference has no .obsm[{column!r}]; compute it on the reference first, as with sc.tl.umap."
@@ -85,8 +85,8 @@ def transfer(
         coordinates = read_embedding(reference_data, "the reference", column)[rows]
         name = key_added or "X_" + derived_name(key, column.removeprefix("X_"))
         return stored.add({name: place_on_map(stored, coordinates)}, "obsm", derived=key_added is None)
-    values = require_column(owner, stored.record["source"], column)
-    if stored.record["mode"] == "prototype" and column != stored.record["label_key"]:
+    values = require_column(owner, stored.record.source, column)
+    if stored.record.mode == "prototype" and column != stored.record.label_key:
         warnings.warn(
             'A prototype coupling gives each cell type its mean; align with mode="cell" to see inside them.',
             stacklevel=2,
@@ -115,8 +115,8 @@ def transfer(
         carried = pd.Categorical.from_codes(np.where(masses.any(axis=1), masses.argmax(axis=1), -1), labels.categories)
         own = (
             stored.confidence.to_numpy()
-            if "classes" in stored.record
-            else 1 - stored.record["diagnostics"].get("disagreement", 0)
+            if stored.record.has_labels
+            else 1 - stored.record.diagnostics.get("disagreement", 0)
         )
         confidence = np.minimum(masses.max(axis=1) * own, 1).astype(np.float32)
     stored.add({name: carried, f"{name}_confidence": confidence}, "obs", derived=key_added is None)
@@ -157,17 +157,17 @@ def impute(
     (300, 2)
     """
     stored = StoredResult.of(data, key)
-    if (profiles := stored.record.get("profiles")) is not None:
+    if profiles := stored.record.profiles:
         var = pd.DataFrame(profiles["genes"]).set_index("name").rename_axis(None)
         columns = _find_genes(var, genes, stored.query.n_obs)
         expression = np.asarray(profiles["expression"])[:, columns]
     else:
         reference_data, rows = stored.coupled_reference(reference)
-        counts = tidy_features(find_counts(reference_data, stored.record["source"], layer), is_atac=False)[0]
+        counts = tidy_features(find_counts(reference_data, stored.record.source, layer), is_atac=False)[0]
         var = counts.var
         columns = _find_genes(counts.var, genes, max(len(rows), stored.query.n_obs))
         expression = sparse.vstack(counts.map(partial(_expression, columns), "Reading expression"), format="csr")[rows]
-        if stored.record["mode"] == "prototype":
+        if stored.record.mode == "prototype":
             log.info('A prototype coupling imputes cell type means; align with mode="cell" to see inside cell types.')
     imputed = AnnData(
         _push(stored, expression).astype(np.float32),
@@ -201,22 +201,22 @@ def _named_genes(var: pd.DataFrame, genes: str | Sequence[str]) -> np.ndarray:
 
 def _push(stored: StoredResult, values: np.ndarray | sparse.csr_matrix) -> np.ndarray:
     columns = stored.places("target")
-    means = stored.plan._restricted(columns).push(values)
+    means = stored.record.plan._restricted(columns).push(values)
     means[columns < 0] = np.nan
     return means
 
 
 def _within_label(stored: StoredResult, members: np.ndarray) -> np.ndarray:
     """Each query cell's share of mass in each category, among the reference cells of its most probable cell type."""
-    if not stored.couples_types:
+    if not stored.record.couples_types:
         return np.nan_to_num(_push(stored, members))
     columns = stored.places("target")
     best = stored.best_types
-    plan = stored.plan
+    plan = stored.record.plan
     masses = np.zeros((len(columns), members.shape[1]))
     for code in np.unique(best[columns >= 0]):
         cells = (best == code) & (columns >= 0)
-        inside = np.asarray(stored.record["source_classes"]) == code
+        inside = np.asarray(stored.record.source_classes) == code
         pushed = plan._restricted(columns[cells]).push(np.column_stack([members * inside[:, None], inside]))
         masses[cells] = pushed[:, :-1] / np.maximum(pushed[:, -1:], 1e-300)
     return masses
@@ -228,8 +228,8 @@ def place_on_map(stored: StoredResult, coordinates: np.ndarray) -> np.ndarray:
     own = stored.embedding(stored.query)
     placed = np.full((len(own), coordinates.shape[1]), np.nan, np.float32)
     present = stored.places("target") >= 0
-    labelled = stored.couples_types
-    types = np.asarray(stored.record["source_classes"]) if labelled else np.zeros(len(points), int)
+    labelled = stored.record.couples_types
+    types = np.asarray(stored.record.source_classes) if labelled else np.zeros(len(points), int)
     called = stored.best_types if labelled else np.zeros(len(own), int)
     for code in np.unique(called[present]):
         rows = np.flatnonzero(types == code)

@@ -1,7 +1,6 @@
 """Finding the query in the user's object, and choosing the reference that names its cells."""
 
 import warnings
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import pandas as pd
@@ -24,7 +23,9 @@ from .._data.objects import (
     require_column,
     require_modality,
 )
-from .._utils.messages import check_choice, listed, log
+from .._utils.messages import listed, log
+from ..datasets._atlases import body
+from ._options import Options
 
 
 @dataclass(frozen=True)
@@ -54,25 +55,16 @@ class Inputs:
         return replace(self, atlas=None, partner=None, unnamed=cause)
 
 
-def choose_reference(
-    data: AnnData | MuData,
-    label_key: str | Sequence[str] | None,
-    *,
-    source: str | None,
-    target: str,
-    mode: str | None,
-    atlas: Reference | None,
-    body: Callable[[], Reference] | None,
-    use_rep: PerModality,
-    layer: PerModality,
-) -> Inputs:
-    """The labels come from the `atlas`; or else from the object's labelled RNA; or else from the `body` atlas.
-
-    `body` fetches that, and is None if the options allow no evidence, without which RNA cannot be named.
-    """
-    check_choice("mode", mode, (None, "prototype", "cell"))
-    check_choices(["rna", target, source or "rna", *getattr(data, "mod", ())], use_rep=use_rep, layer=layer)
-    query = Modality.of(data, _query_name(data, target, atlas, layer), use_rep, layer)
+def choose_reference(data: AnnData | MuData, options: Options) -> Inputs:
+    """The labels come from the given atlas; or else from the object's labelled RNA; or else from the body atlas."""
+    atlas = options.atlas._reference if options.atlas else None
+    label_key = options.label_key
+    source = options.source
+    mode = options.mode
+    use_rep = options.use_rep
+    layer = options.layer
+    check_choices(["rna", options.target, source or "rna", *getattr(data, "mod", ())], use_rep=use_rep, layer=layer)
+    query = Modality.of(data, _query_name(data, options.target, atlas, layer), use_rep, layer)
     rna_name = _rna_name(data, source, query, needed=atlas is None and label_key is not None)
     rna = None if rna_name is None else Modality.of(data, rna_name, use_rep, layer)
     if atlas and query.is_rna:
@@ -91,19 +83,20 @@ def choose_reference(
         raise ValueError(
             f"The atlas holds the labels {listed(atlas.levels)}, not {listed(keys)}; leave out `label_key`."
         )
-    if rna and not has_labels and find_column(data, rna.name, DEFAULT_LABEL_KEY) is None and (body or not atlas):
+    is_unlabelled = rna is not None and not has_labels and find_column(data, rna.name, DEFAULT_LABEL_KEY) is None
+    if rna and is_unlabelled and (options.allows_evidence or not atlas):
         if atlas is None:
             _tell_of_other_columns(data, rna)
-        if _can_be_read(rna, needed=atlas is None and (mode == "cell" or body is None)):
-            return _with_unlabelled_rna(data, query, rna, mode, atlas, body)
+        if _can_be_read(rna, needed=atlas is None and (mode == "cell" or not options.allows_evidence)):
+            return _with_unlabelled_rna(data, query, rna, atlas, options)
 
     log.info(f"Labelling {query.name!r} from {'the atlas' if atlas else 'the body atlas'}.")
-    if atlas is None and (body is None or not _has_named_features(query)):
+    if atlas is None and not (options.allows_evidence and _has_named_features(query)):
         raise ValueError(
             "A query needs `atlas`, unless the body atlas can name it by its peaks or genes. Or join it with labelled "
             "RNA: MuData({'rna': rna, 'atac': atac})."
         )
-    return Inputs(query, None, None, mode or "prototype", gene_var, atlas or (body and body()))
+    return Inputs(query, None, None, mode or "prototype", gene_var, atlas or body(None, None))
 
 
 def _with_labelled_rna(
@@ -124,27 +117,22 @@ def _with_labelled_rna(
 
 
 def _with_unlabelled_rna(
-    data: AnnData | MuData,
-    query: Modality,
-    rna: Modality,
-    mode: str | None,
-    atlas: Reference | None,
-    body: Callable[[], Reference] | None,
+    data: AnnData | MuData, query: Modality, rna: Modality, atlas: Reference | None, options: Options
 ) -> Inputs:
     """Both assays are labelled. The query is coupled to the atlas's cells, or to this RNA if the atlas has none."""
-    mode = mode or ("prototype" if atlas else "cell")
+    mode = options.mode or ("prototype" if atlas else "cell")
     reference = None if atlas and not atlas.of_profiles else rna
     inputs = Inputs(query, reference, None, mode, rna.adata.var, atlas, partner=rna)
     if reference and mode == "cell":
         _check_global_names(data, query, rna)
 
-    if atlas is None and body is None:
+    if not options.allows_evidence:
         return _coupled_without_labels(inputs, "with these options the body atlas is not used")
     if atlas is None and not (_has_named_features(rna) or _has_named_features(query)):
         return _coupled_without_labels(inputs, "neither assay has genes or peaks to name its cells by")
     log.info(f"Labelling {rna.name!r} and {query.name!r} from {'the atlas' if atlas else 'the body atlas'}.")
     try:
-        return replace(inputs, atlas=atlas or (body and body()))
+        return replace(inputs, atlas=atlas or body(None, None))
     except (OSError, ValueError) as error:
         if mode == "prototype":
             raise

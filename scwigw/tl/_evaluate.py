@@ -38,7 +38,7 @@ def evaluate(data: AnnData | MuData, truth_key: str | None = None, *, key: str =
     ['precision', 'recall', 'f1', 'support']
     """
     stored = StoredResult.of(data, key)
-    own = stored.record.get("label_key")
+    own = stored.record.label_key
     named = truth_key or (own if own in stored.query.obs else None)
     if not (scores := stored.score(known_labels(data, stored.record, named))):
         cause = f"{truth_key!r} has no label for a cell that was not evidence" if truth_key else "name a `truth_key`"

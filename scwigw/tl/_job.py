@@ -1,39 +1,25 @@
-"""The arguments of `align`, checked against the data before any work is done."""
+"""Steps 1 and 2: the arguments checked against the data before any work is done, and the reference."""
 
-from __future__ import annotations
-
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from numbers import Real
-from os import PathLike
-from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._atlas.atlas import Atlas
-from .._atlas.modality import Modality, PerModality, Recipe, choose_recipe
-from .._atlas.reference import LabelledCells, Reference
-from .._data.coordinates import located
-from .._data.counts import NoCountsError
-from .._data.features import describe, holds_regions
-from .._data.gene_files import genome_build, read_genes
-from .._data.genomes import UnknownGenomeError, find_genome
-from .._data.objects import FEWEST_GENES, FEWEST_PAIRS, check_object, find_column, find_modality, require_column
+from .._atlas.modality import Recipe, choose_recipe
+from .._atlas.of_cells import fit_reference
+from .._atlas.reference import Reference
+from .._data.objects import FEWEST_PAIRS, find_column, require_column
 from .._data.samples import read_batches
+from .._doubts import Doubt, keep_doubts, raise_doubts
 from .._utils.arrays import refuse_dense
-from .._utils.messages import check_choice, check_key, listed, log
-from .._utils.opening import readable
-from ..transport import FastSettings, PaperSettings
+from .._utils.messages import listed, option
 from ._choice import Inputs, choose_reference
-
-Proportions = str | Mapping[str, float]
-GeneSource: TypeAlias = str | PathLike[str] | pd.DataFrame | AnnData | None
-_MOST_PLACED_BY_CHANCE = 0.1
+from ._gene_links import Genes, could_link_genes, find_activity, settle_genes
+from ._options import Options, Proportions
 
 
 @dataclass(frozen=True)
@@ -41,79 +27,74 @@ class Job:
     """One call of `align`, ready to run."""
 
     data: AnnData | MuData
+    options: Options
     inputs: Inputs
     recipe: Recipe
+    #: The evidence that can be used of what the options allow.
     prior: str | None
-    #: Gene coordinates or gene activity, and whether the user insists on genes as evidence.
+    #: Gene coordinates or gene activity, and whether the query cannot do without them.
     genes: Genes
     needs_genes: bool
-    batch_key: str | None
     #: The samples of the query's cells, and of the RNA that is labelled with it.
     batches: pd.Categorical | None
     partner_batches: pd.Categorical | None
-    proportions: Proportions
-    min_confidence: float | None
-    solver: FastSettings | PaperSettings | None
+
+    @property
+    def couples_own_rna(self) -> bool:
+        """Whether an atlas without cells names a multiome, whose two assays are then coupled to each other."""
+        return self.inputs.partner is not None and self.inputs.reference is not None
 
 
-def take_arguments(
-    data: AnnData | MuData,
-    label_key: str | Sequence[str] | None,
-    names: tuple[str | None, str],
-    *,
-    mode: str | None,
-    atlas: Atlas | None,
-    body: Callable[[], Reference],
-    use_rep: PerModality,
-    prior: str | None,
-    genes: GeneSource,
-    batch_key: str | None,
-    proportions: Proportions,
-    preset: str | None,
-    min_confidence: float | None,
-    layer: PerModality,
-    n_comps: int | None,
-    solver: FastSettings | PaperSettings | None,
-    key_added: str,
-    seed: int,
-    copy: bool,
-) -> Job:
-    reference = _checked_atlas(data, atlas, copy)
-    recipe = choose_recipe(preset, n_comps, seed)
-    proportions = proportions.to_dict() if isinstance(proportions, pd.Series) else proportions
-    check_key("key_added", key_added)
-    _check_options(prior, proportions, min_confidence)
-    kind = PaperSettings if preset else FastSettings
-    if solver is not None and not isinstance(solver, kind):
-        raise TypeError(f"With this preset, `solver` must be a transport.{kind.__name__}; got {type(solver).__name__}.")
-    inputs = choose_reference(
-        data,
-        label_key,
-        source=names[0],
-        target=names[1],
-        mode=mode,
-        atlas=reference,
-        body=body if prior and not preset else None,
-        use_rep=use_rep,
-        layer=layer,
-    )
-    reference = inputs.atlas
-    if reference and not (inputs.partner and inputs.reference):
-        _require_cells(reference, inputs.mode, prior, proportions, preset)
-    if preset:
-        _check_for_the_paper(inputs, reference, prior, genes, proportions, batch_key)
-        prior = None
-    _check_against_reference(inputs, reference, prior, proportions)
-    batches = _read_samples(data, inputs, batch_key)
-    if reference and reference.of_atac and prior != "genes":
-        genes = None
+def take_inputs(data: AnnData | MuData, options: Options) -> Job:
+    inputs = choose_reference(data, options)
+    atlas = inputs.atlas
+    if atlas and not (inputs.partner and inputs.reference):
+        _require_cells(atlas, inputs.mode, options)
+    if options.preset:
+        _check_for_the_paper(inputs, options)
+    prior = None if options.preset else options.prior
+    _check_against_reference(inputs, prior, options.proportions)
+    batches = _read_samples(data, inputs, options.batch_key)
+
+    source = options.genes
+    if atlas and atlas.of_atac and prior != "genes":
+        source = None
         prior = prior and "pairs"
-    needs_genes = (
-        prior == "genes" or genes is not None or bool(reference and reference.needs_genes and not inputs.partner)
+    has_no_other_evidence = atlas is not None and atlas.needs_genes and not _names_the_rna(inputs)
+    needs_genes = prior == "genes" or source is not None or (has_no_other_evidence and inputs.mode == "prototype")
+    genes = settle_genes(source, data, inputs, required=needs_genes, search=prior != "pairs") if prior else Genes()
+    rests_on_the_atac = inputs.partner is not None and has_no_other_evidence
+    if atlas and rests_on_the_atac and not find_activity(genes.table, atlas.cells, inputs, required=needs_genes):
+        inputs = inputs.without_labels("neither assay could be linked to the atlas's genes")
+    if inputs.unnamed:
+        raise_doubts(Doubt.of("no_labels", cause=inputs.unnamed))
+    recipe = choose_recipe(options.preset, options.n_comps, options.random_state)
+    return Job(data, options, inputs, recipe, prior, genes, needs_genes, *batches)
+
+
+def fit_or_load_atlas(job: Job) -> Reference:
+    """What names the cells. RNA cells in the object become an atlas, of their clusters if they have no labels."""
+    inputs = job.inputs
+    if inputs.reference is None or inputs.partner:
+        assert inputs.atlas is not None
+        return inputs.atlas
+    if inputs.annotation and (stored := inputs.reference.adata.uns.get(f"{inputs.annotation.key}_doubt")):
+        keep_doubts(Doubt.from_json(stored))
+    with_genes = job.prior is not None and (job.needs_genes or job.genes.table is not None or could_link_genes(inputs))
+    return fit_reference(
+        inputs.reference,
+        inputs.annotation,
+        job.recipe,
+        inputs.atlas,
+        with_genes=with_genes,
+        batch_key=job.options.batch_key,
     )
-    loaded = settle_genes(genes, data, inputs, required=needs_genes, search=prior != "pairs") if prior else Genes()
-    options = batch_key, *batches, proportions, min_confidence, solver
-    return Job(data, inputs, recipe, prior, loaded, needs_genes, *options)
+
+
+def _names_the_rna(inputs: Inputs) -> bool:
+    if inputs.partner is None or inputs.atlas is None:
+        return False
+    return find_activity(None, inputs.atlas.cells, replace(inputs, query=inputs.partner), required=False) is not None
 
 
 def _read_samples(
@@ -131,60 +112,35 @@ def _read_samples(
     return batches, read_batches(own.where(own.notna(), ""), key)
 
 
-def _checked_atlas(data: AnnData | MuData, atlas: Atlas | None, copy: bool) -> Reference | None:
-    check_object(data, "data", written=True)
-    if atlas is not None and not isinstance(atlas, Atlas):
-        raise TypeError("`atlas` must be an Atlas; get one from Atlas.fit or Atlas.load.")
-    if copy and data.isbacked:
-        raise ValueError("A backed object cannot be copied; leave out copy=True. Its file is not written to.")
-    return atlas._reference if atlas else None
-
-
-def _check_options(prior: str | None, proportions: Proportions, min_confidence: float | None) -> None:
-    check_choice("prior", prior, ("auto", "genes", "pairs", None))
-    if not isinstance(proportions, Mapping):
-        check_choice("proportions", proportions, ("auto", "source", "uniform"))
-    if min_confidence is not None and not (isinstance(min_confidence, Real) and 0 <= min_confidence <= 1):
-        raise ValueError(f"`min_confidence` must lie between 0 and 1; got {min_confidence!r}.")
-
-
-def _require_cells(
-    reference: Reference, mode: str, prior: str | None, proportions: Proportions, preset: str | None
-) -> None:
+def _require_cells(atlas: Reference, mode: str, options: Options) -> None:
     needing_cells = {
-        'mode="cell"': mode == "cell",
-        'prior="pairs"': prior == "pairs",
-        "prior=None": prior is None,
-        'proportions="source"': proportions == "source",
-        'preset="paper"': preset is not None,
+        f"{option.mode:cell}": mode == "cell",
+        f"{option.prior:pairs}": options.prior == "pairs",
+        f"{option.prior:None}": options.prior is None,
+        'proportions="source"': options.proportions == "source",
+        'preset="paper"': options.preset is not None,
     }
     for choice in (choice for choice, made in needing_cells.items() if made):
-        reference.require_cells(choice)
+        atlas.require_cells(choice)
 
 
-def _check_for_the_paper(
-    inputs: Inputs,
-    atlas: Reference | None,
-    prior: str | None,
-    genes: GeneSource,
-    proportions: Proportions,
-    batch_key: str | None,
-) -> None:
-    if atlas and not atlas.paper:
+def _check_for_the_paper(inputs: Inputs, options: Options) -> None:
+    if inputs.atlas and not inputs.atlas.paper:
         raise ValueError('preset="paper" needs an atlas that was fitted with it too; fit the atlas again.')
-    if prior in ("genes", "pairs") or genes is not None or proportions != "auto":
+    if options.prior in ("genes", "pairs") or options.genes is not None or options.proportions != "auto":
         raise ValueError(
             'preset="paper" uses no evidence and uniform masses; leave out `prior`, `genes` and `proportions`.'
         )
-    if batch_key is not None:
+    if options.batch_key is not None:
         raise ValueError('preset="paper" corrects no batches; leave out `batch_key` or the preset.')
     if inputs.mode == "cell":
-        n_cells = len(_reference_names(inputs, atlas)[0])
+        n_cells = len(_reference_names(inputs)[0])
         refuse_dense(n_cells, inputs.query.adata.n_obs, 'Leave out preset="paper", or subsample the cells.')
 
 
-def _reference_names(inputs: Inputs, atlas: Reference | None) -> tuple[Any, Any]:
+def _reference_names(inputs: Inputs) -> tuple[Any, Any]:
     """The reference's barcodes and cell types, whether the object or the atlas holds them."""
+    atlas = inputs.atlas
     if inputs.reference:
         cell_types = None if inputs.annotation is None else inputs.annotation.labels.categories
         if inputs.partner and atlas:
@@ -194,10 +150,9 @@ def _reference_names(inputs: Inputs, atlas: Reference | None) -> tuple[Any, Any]
     return atlas.cells.names, atlas.cells.type_names
 
 
-def _check_against_reference(
-    inputs: Inputs, atlas: Reference | None, prior: str | None, proportions: Proportions
-) -> None:
-    barcodes, cell_types = _reference_names(inputs, atlas)
+def _check_against_reference(inputs: Inputs, prior: str | None, proportions: Proportions) -> None:
+    atlas = inputs.atlas
+    barcodes, cell_types = _reference_names(inputs)
     has_pairs = atlas is not None and atlas.n_pairs > 0
     if (
         prior == "pairs"
@@ -218,81 +173,3 @@ def _check_against_reference(
         values = np.array(list(proportions.values()), dtype=float)
         if not (np.isfinite(values).all() and (values >= 0).all() and values.sum() > 0):
             raise ValueError("`proportions` must be zero or more, and not all zero.")
-
-
-def given_proportions(proportions: Proportions, cells: LabelledCells) -> np.ndarray | None:
-    if isinstance(proportions, Mapping):
-        by_name = {str(name): value for name, value in proportions.items()}
-        values = np.array([by_name.get(name, 0) for name in cells.type_names], dtype=float)
-    elif proportions == "auto":
-        return None
-    else:
-        sizes = np.bincount(cells.cell_types[cells.used])
-        values = sizes if proportions == "source" else np.ones(len(sizes))
-    return values / values.sum()
-
-
-class Genes(NamedTuple):
-    #: Gene coordinates, or a gene-activity matrix; None leaves it to the object's annotations.
-    table: pd.DataFrame | AnnData | None = None
-    #: The genome build, if it is known, and whether it was found from the peaks.
-    build: str | None = None
-    found: bool = False
-    #: Else the name of the file that they were read from.
-    file: str | None = None
-
-
-def settle_genes(
-    genes: GeneSource, data: AnnData | MuData, inputs: Inputs, *, required: bool, search: bool = True
-) -> Genes:
-    """What was given; or else, if it may `search`, the genes of the genome that the peaks fit."""
-    if inputs.query.is_rna:
-        return Genes()
-    given = _given(genes, data, inputs.query)
-    lacking = search and given.table is None and _lacks_coordinates(inputs)
-    return _found(inputs.query, required=required) if lacking else given
-
-
-def _given(genes: GeneSource, data: AnnData | MuData, query: Modality) -> Genes:
-    if isinstance(data, MuData):
-        name = find_modality(data, "activity") if genes is None else genes
-        if isinstance(name, str) and name in data.mod and name != query.name:
-            activity = data.mod[name]
-            whole = genes is not None or query.adata.obs_names.isin(activity.obs_names).all()
-            return Genes(activity if whole else None)
-    if genes is None or isinstance(genes, AnnData):
-        return Genes(genes)
-    if not isinstance(genes, str | PathLike | pd.DataFrame):
-        raise TypeError(f"`genes` must be a path, a DataFrame or an AnnData; got {type(genes).__name__}.")
-    if isinstance(genes, pd.DataFrame) and query.adata.obs_names.isin(genes.index).any():
-        return Genes(AnnData(genes))
-    build = genome_build(genes)
-    return Genes(
-        read_genes(genes), build, file=None if build or isinstance(genes, pd.DataFrame) else readable(Path(genes).name)
-    )
-
-
-def _lacks_coordinates(inputs: Inputs) -> bool:
-    """Whether the query has peaks and the reference has genes, and nothing in them says which lie near which."""
-    query = inputs.query.adata
-    own = describe(pd.DataFrame() if inputs.gene_var is None else inputs.gene_var)
-    genes = own if inputs.atlas is None else inputs.atlas.cells.genes
-    notes = query.uns.get("atac")
-    annotated = hasattr(notes, "get") and notes.get("peak_annotation") is not None
-    # The names of a few clones read like intervals.
-    placed = max(located(own), located(genes)) > _MOST_PLACED_BY_CHANCE
-    return len(genes) >= FEWEST_GENES and not (annotated or placed) and holds_regions(query.var)
-
-
-def _found(query: Modality, *, required: bool) -> Genes:
-    """If they are not `required` and cannot be had, the work goes on without them at once."""
-    try:
-        build, table = find_genome(query.counts, query.kind, patient=required)
-    except (OSError, ValueError) as error:
-        if required:
-            raise
-        if not isinstance(error, UnknownGenomeError | NoCountsError):
-            warnings.warn(f"Genes are not used as evidence. {error}", stacklevel=5)
-        return Genes()
-    log.info(f"Genome: {build}, found from the peaks and confirmed by its genes. To overrule that, pass `genes`.")
-    return Genes(table, build, found=True)

@@ -1,6 +1,5 @@
 """Overruling labels."""
 
-import warnings
 from collections.abc import Hashable, Mapping
 
 import numpy as np
@@ -10,11 +9,12 @@ from mudata import MuData
 
 from .._data.labels import as_labels
 from .._data.objects import FEWEST_CELLS, check_object, find_column
+from .._doubts import Doubt, raise_doubts
 from .._labelling.evidence import NOVEL
 from .._result.corrections import corrected_columns
 from .._result.stored import StoredResult
 from .._result.storing import UNKNOWN, derived_name
-from .._utils.messages import DoubtWarning, listed, log
+from .._utils.messages import listed, log
 
 
 def relabel(
@@ -58,17 +58,17 @@ def relabel(
     elif not isinstance(labels, Mapping | pd.Series):
         raise TypeError(f"`labels` must be a dict by group, a Series by cell, or None; got {type(labels).__name__}.")
     elif isinstance(labels, pd.Series) and groupby is None:
-        chosen = _by_cell(stored, _checked(labels, "cell"))
+        chosen = _by_cell(stored, _checked_labels(labels, "cell"))
     else:
-        chosen = _by_group(stored, _checked(pd.Series(labels, dtype=object), "group"), groupby or f"{key}_group")
+        chosen = _by_group(stored, _checked_labels(pd.Series(labels, dtype=object), "group"), groupby or f"{key}_group")
     if stored.partner:
         rows = stored.partner_rows
         chosen[1] = chosen[1].where(rows < 0, chosen[0].to_numpy(object)[rows])
     from ..pl._canvas import kept_colors  # matplotlib takes a second to import
 
-    tables, fields = corrected_columns(stored, chosen)
+    tables, record = corrected_columns(stored, chosen)
     n_undone = np.count_nonzero(stored.is_marked & chosen[0].isna().to_numpy())
-    stored.replace_columns(tables, kept_colors(stored, tables[0][f"{key}_label"].cat.categories), fields)
+    stored.replace_columns(tables, kept_colors(stored, tables[0][f"{key}_label"].cat.categories), record)
     undone = f" {n_undone:,} have their first label again." if n_undone else ""
     cells = pd.concat([chosen[0], *(labels[stored.partner_rows < 0] for labels in chosen[1:])])
     log.info(f"{cells.notna().sum():,} of {len(cells):,} cells have a corrected label.{undone}")
@@ -77,16 +77,10 @@ def relabel(
 def _warn_of_novel(labels: pd.Series) -> None:
     """Novel cells have only the nearest label, and whoever renames that type may not mean them."""
     if len(labels) >= FEWEST_CELLS:
-        warnings.warn(
-            f"{len(labels):,} novel cells had the labels {listed(labels.unique())}, and now count as believed under "
-            "the new ones. If you meant only to rename those types, undo this, and first name the novel groups or "
-            "label them 'Unknown'.",
-            DoubtWarning,
-            stacklevel=3,
-        )
+        raise_doubts(Doubt.of("renamed_novel", n_cells=len(labels), labels=list(map(str, labels.unique()))))
 
 
-def _checked(labels: pd.Series, unit: str) -> pd.Series:
+def _checked_labels(labels: pd.Series, unit: str) -> pd.Series:
     """As text, by text."""
     names = pd.Index(np.asarray(as_labels(labels.index.to_series()), object), dtype=object)
     checked = pd.Series(np.asarray(as_labels(labels), object), names, dtype=object)
@@ -121,7 +115,7 @@ def _by_group(stored: StoredResult, labels: pd.Series, groupby: str) -> list[pd.
     columns = [stored.column(groupby)]
     if stored.partner:
         own = stored.partner.query.obs
-        found = find_column(stored.data, stored.partner.record["target"], groupby)
+        found = find_column(stored.data, stored.partner.record.target, groupby)
         columns.append(pd.Series(None, own.index, object) if found is None else found)
     present = pd.Index(np.concatenate([as_labels(column).categories for column in columns]), dtype=object).unique()
     known = present.union(getattr(columns[0].dtype, "categories", present).astype(str), sort=False)

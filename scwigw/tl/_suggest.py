@@ -6,6 +6,7 @@ from anndata import AnnData
 from mudata import MuData
 
 from .. import datasets
+from .._atlas.atlas import Atlas
 from .._atlas.organs import find_organ, of_organ
 from .._atlas.query import read_sample
 from .._atlas.reference import Reference
@@ -15,14 +16,14 @@ from .._labelling.calibration import measure, novelty
 from .._labelling.cluster_fits import score_clusters, state_shares
 from .._labelling.evidence import NOVEL
 from .._labelling.screening import DOUBLET
-from .._result.naming import clear_calls
 from .._result.stored import StoredResult
 from .._utils.arrays import one_hot, sample_of_each
 from .._utils.messages import listed, log
 from .._utils.threads import serial_blas
-from ._assays import find_activity
 from ._choice import choose_reference
-from ._job import GeneSource, settle_genes
+from ._gene_links import find_activity, settle_genes
+from ._naming import clear_calls
+from ._options import GeneSource, Options
 
 _MOST_CELLS = 5000
 
@@ -50,8 +51,8 @@ def suggest(data: AnnData | MuData, *, genes: GeneSource = None, key: str = "wig
     names = np.full(stored.query.n_obs, None)
     sets = _sets(stored, novel)
     if (named := novel & (sets >= 0)).any():
-        genes = stored.record.get("genome", {}).get("build") if genes is None else genes
-        found = name_sets(data, stored.record["target"], sets, datasets.atlas("body")._reference, genes)
+        genes = stored.record.genome.get("build") if genes is None else genes
+        found = name_sets(data, stored.record.target, sets, datasets.atlas("body")._reference, genes)
         names[named] = found[sets[named]]
     suggestions = pd.Categorical(names, pd.Index(sorted(set(names) - {None}), dtype=object))
     stored.add({f"{key}_suggestion": suggestions}, "obs", derived=True)
@@ -62,17 +63,15 @@ def suggest(data: AnnData | MuData, *, genes: GeneSource = None, key: str = "wig
 
 def _sets(stored: StoredResult, novel: np.ndarray) -> np.ndarray:
     """The novel and the other cells of each group, numbered from 0. Doublets, and too few cells to judge, are -1."""
-    # A result from before 0.3.0 has no groups, and its labels stand in for them.
-    groups = stored.groups if "target_groups" in stored.record else stored.best_types
+    # In a result without groups, the labels stand in for them.
+    groups = stored.groups if len(stored.record.target_groups) else stored.best_types
     sets = pd.Series(2 * groups + novel).where((stored.query_places >= 0) & ~(stored.doublet > DOUBLET).to_numpy())
     return pd.factorize(sets.where(sets.groupby(sets).transform("size") >= FEWEST_CELLS))[0]
 
 
 def name_sets(data: AnnData | MuData, target: str, sets: np.ndarray, body: Reference, genes: GeneSource) -> np.ndarray:
     """A name for each of the `sets` 0, 1, ... of the query's cells, or None if the atlas has none. -1 is no set."""
-    inputs = choose_reference(
-        data, None, source=None, target=target, mode=None, atlas=body, body=None, use_rep=None, layer=None
-    )
+    inputs = choose_reference(data, Options(source=None, target=target, atlas=Atlas(body)))
     activity = find_activity(settle_genes(genes, data, inputs, required=True).table, body.cells, inputs, required=True)
     assert activity is not None
     rows = np.flatnonzero(sets >= 0)

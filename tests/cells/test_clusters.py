@@ -22,7 +22,7 @@ def test_the_log_odds_are_those_of_two_gaussians():
     """Means of -2 and 2 with a variance of 1. At x = 1, N(x; 2) / N(x; 0) = 1 and N(x; -2) / N(x; 0) = exp(-4)."""
     points = np.array([[-3.0], [-1], [1], [3]])
     members = np.repeat(np.eye(2), 2, axis=0)
-    mixture = clusters._Mixture.fit(points, np.ones(4), members)
+    mixture = clusters._ClusterMixture.fit(points, np.ones(4), members)
     np.testing.assert_allclose(mixture.log_odds(np.array([[1.0]]), np.ones(1)), np.log(0.5) + np.array([[-4, 0]]))
 
 

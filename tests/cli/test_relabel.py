@@ -28,7 +28,7 @@ def _result(_simulated, tmp_path_factory):
     for name, rows in {"a": slice(200, 350), "b": slice(350, 500)}.items():
         renamed(_simulated["atac"][rows]).write_h5ad(folder / f"{name}.h5ad")
     inputs = [str(folder / name) for name in ("a.h5ad", "b.h5ad")]
-    with pytest.raises(SystemExit):
+    with pytest.raises(SystemExit, match="^0$"):
         main(["align", *inputs, "--reference", str(folder / "rna.h5ad"), "--out", str(folder / "out")])
     return folder
 

@@ -20,7 +20,7 @@ from scwigw import datasets, pl, tl
 from scwigw._atlas.reference import Anatomy, Reference
 from scwigw.cli import main
 from scwigw.datasets import _atlases as _body
-from scwigw.datasets._library import read_table
+from scwigw.datasets._library import read_library_table
 
 from ..helpers import joined, read_real
 
@@ -64,7 +64,9 @@ def test_every_term_is_the_ontologys_and_lies_under_its_parent(real_data):
 def test_every_source_row_shows_its_markers(body):
     """It has more of each than four fifths of all rows do. Some rows that the recipe leaves out do not."""
     recipe = _body.recipe().explode("rows").dropna(subset="rows")
-    tables = {name: read_table(name, None)[0].rename(columns=str.upper) for name in {row[0] for row in recipe["rows"]}}
+    tables = {
+        name: read_library_table(name, None)[0].rename(columns=str.upper) for name in {row[0] for row in recipe["rows"]}
+    }
     markers = {*" ".join(recipe["markers"]).split()}
     ranks = pd.concat({name: table.loc[:, table.columns.isin(markers)] for name, table in tables.items()})
     ranks = ranks.fillna(0).rank(pct=True, method="min")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from scwigw._labelling.cluster_fits import GeneActivity, Peaks, gene_activity, score_clusters, state_shares
+from scwigw._labelling.cluster_fits import GeneActivity, Peaks, cluster_activity, score_clusters, state_shares
 from scwigw._utils.sparse_rows import Block, SparseRows
 
 #: Each of three types expresses one of three genes. Two types' markers have a correlation of -1/2.
@@ -68,7 +68,7 @@ def activity_of(counts, groups):
     width = counts.shape[1]
     counts = SparseRows([Block.of(sparse.csr_matrix(counts, dtype=np.float32), presence=True)])
     peaks = Peaks.of(sparse.identity(width, np.float32, "csr"), np.empty((width, 0)), counts.column_sums())
-    return gene_activity(counts, peaks, groups, groups.max() + 1)
+    return cluster_activity(counts, peaks, groups, groups.max() + 1)
 
 
 def test_activity_is_the_change_of_a_peaks_share():

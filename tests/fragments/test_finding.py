@@ -13,7 +13,7 @@ from scwigw._data.coordinates import overlaps
 from scwigw._data.features import describe
 from scwigw.cli import main
 from scwigw.io import _peak_calling as peaks
-from scwigw.io._fragments import call_cells
+from scwigw.io._fragments import tell_cells_from_droplets
 
 from ..helpers import gene_table
 
@@ -23,7 +23,7 @@ from ..helpers import gene_table
 def test_cells_are_told_from_droplets(n_empty, ambient, spread):
     rng = np.random.default_rng(0)
     totals = np.concatenate([[5e6], 8000 * rng.lognormal(0, spread, 2000), ambient * rng.lognormal(0, 0.4, n_empty)])
-    called = call_cells(totals.astype(int) + 1)
+    called = tell_cells_from_droplets(totals.astype(int) + 1)
     assert called[:2001].mean() > 0.98
     assert called[2001:].sum() < 20
 

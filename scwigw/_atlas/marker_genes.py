@@ -1,4 +1,4 @@
-"""What a reader needs to judge the labels later, without the counts: a map, and marker genes."""
+"""Marker genes: of the reference's cell types, and of the query's own groups."""
 
 from typing import Any
 
@@ -6,22 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._atlas.query import EmbeddedQuery
 from .._atlas.reference import LabelledCells
 from .._data.activity import Activity
 from .._data.features import are_telling, display_names
 from .._data.gene_files import gene_places
-from .._labelling.cells import sphere_power
-from .._labelling.clusters import Clusters
 from .._labelling.states import mean_expression
-from .._utils.arrays import first_in_groups, lengths, one_hot, row_sums, sample_of_each
+from .._utils.arrays import first_in_groups, one_hot, row_sums, sample_of_each
 from .._utils.groups import group_means
 from .._utils.sparse_rows import SparseRows
-from .._utils.threads import in_chunks
 
-#: The cells of the report's map, and the axes that are kept of them.
-_MAPPED_CELLS = 5000
-_MAPPED_AXES = 30
 # Genes are judged on about this many open peaks in all, which takes more cells in a shallow sample.
 _MOST_COUNTS = 10_000_000
 _FEWEST_CELLS = 2000
@@ -39,20 +32,6 @@ _FEW_LINKS = 6
 _LENGTH_POWER = 0.8
 # Genes that the reference never detects are often silent neighbours of the one that matters.
 _UNDETECTED = 0.75
-
-
-def map_record(query: EmbeddedQuery, clusters: Clusters) -> dict[str, Any]:
-    """A sample of the query in its own embedding."""
-    rows = sample_of_each(clusters.groups, _MAPPED_CELLS)
-    points = clusters.points[rows, :_MAPPED_AXES].astype(np.float32)
-    return {"rows": rows, "points": points, "depth": query.depth[rows]}
-
-
-def own_embedding(query: EmbeddedQuery, clusters: Clusters) -> np.ndarray:
-    """The embedding that the groups were found in, without the depth, which sets how far out a cell lies in an LSI."""
-    points = (clusters.points - clusters.points[query.cells.sample].mean(axis=0)).astype(np.float32, copy=False)
-    points /= in_chunks(lambda span: lengths(points[span]), len(points)) ** sphere_power(points)
-    return points
 
 
 def gene_review(

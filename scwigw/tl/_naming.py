@@ -1,16 +1,70 @@
-"""From the calls on arrays to the columns that users see, at each level of the labels."""
+"""Step 6: from the couplings to the columns that users see, at each level of the labels."""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._atlas.reference import Reference
-from .._labelling.coupling import Calls
-from .._utils.arrays import one_hot
-from .storing import UNKNOWN, Labels
+from .._doubts import Doubt, raise_doubts
+from .._labelling.coupling import Calls, call_cells
+from .._labelling.evidence import Evidence
+from .._result.storing import UNKNOWN, Labels
+from .._utils.arrays import one_hot, spread
+from ._assays import Assay, Assays
+from ._couplings import Couplings
+from ._doubting import doubt_labels
+from ._gathering import Findings
+from ._job import Job
 
 _GREY = "#b0b0b0"
 # With the body atlas, a label is the finest term that has this share of the cell's mass.
 _CLEAR = 0.7
+
+
+class Named(NamedTuple):
+    #: Of the cells with counts of each assay.
+    calls: dict[Assay, Calls]
+    #: Of all cells; None if the reference has no labels.
+    labels: Labels | None
+
+
+def label_cells(job: Job, assays: Assays, findings: Findings, couplings: Couplings) -> Named:
+    reference = findings.reference
+    calls = {
+        assay: call_cells(couplings.to_reference[assay].probabilities, findings.evidence[assay]) for assay in assays
+    }
+    is_named = np.zeros(assays.n_cells, bool)
+    for assay in assays:
+        if assay in findings.own or assays.is_paired:
+            is_named |= assays.has(assay)
+        else:
+            raise_doubts(Doubt.of("unnamed_assay", modality=assay.modality.name))
+    doubt_labels(assays, findings, calls)
+    if job.inputs.unnamed:
+        return Named(calls, None)
+
+    merged = [assays.merged(*parts) for parts in zip(*calls.values(), strict=True)]
+    merged = merged if is_named.all() else [part[is_named] for part in merged]
+    labels = name_cells(Calls(*merged), reference, is_named, job.options.min_confidence)
+    if assays.is_paired:
+        own = {
+            "label_atac" if assay is assays.query else "label_rna": _own_labels(
+                assays, assay, weighed.evidence, reference
+            )
+            for assay, weighed in findings.own.items()
+        }
+        labels = replace(labels, levels={**labels.levels, **own})
+    return Named(calls, labels)
+
+
+def _own_labels(assays: Assays, assay: Assay, evidence: Evidence, reference: Reference) -> pd.Categorical:
+    """For all cells: what the assay says alone, where that is believed."""
+    calls = call_cells(evidence.probabilities, evidence.of_singlets(assay.screening.singlet))
+    alone = name_cells(calls, reference, np.ones(len(calls.masses), bool), None)
+    codes = np.where(alone.confidence >= 0.5, alone.names.codes, -1)
+    return pd.Categorical.from_codes(assays.spread(assay, codes, -1), alone.names.categories)
 
 
 def name_cells(calls: Calls, reference: Reference, usable: np.ndarray, min_confidence: float | None) -> Labels:
@@ -86,12 +140,3 @@ def _call_levels(masses: np.ndarray, levels: pd.DataFrame) -> dict[str, tuple[pd
         found[str(key)] = pd.Categorical.from_codes(best, pd.Index(names, dtype=object)), summed.max(axis=1)
         masses = masses * (codes == best[:, None])
     return found
-
-
-def spread(values: np.ndarray, usable: np.ndarray, fill: float) -> np.ndarray:
-    """Values of the usable cells, with `fill` for the others."""
-    if usable.all():
-        return values
-    whole = np.full((len(usable), *values.shape[1:]), fill, dtype=values.dtype)
-    whole[usable] = values
-    return whole
