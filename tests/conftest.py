@@ -73,6 +73,7 @@ def _loopback_only():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(socket, "getaddrinfo", guarded)
+        patch.setattr("scwigw._utils.downloads._BACKOFF", 0)
         patch.setenv("no_proxy", "*")
         for variable in ("SCWIGW_GENCODE_URL", "SCWIGW_LIBRARY_URL"):
             patch.setenv(variable, "http://127.0.0.1:1")

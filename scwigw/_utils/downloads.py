@@ -4,7 +4,6 @@ import gzip
 import hashlib
 import os
 import tempfile
-import time
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
@@ -12,31 +11,30 @@ from functools import cache
 from http import HTTPStatus
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 from .messages import log, progress
 from .opening import as_path
 from .writing import atomic
 
-#: The seconds to wait before each further try.
-_PAUSES = (0.3, 1, 3)
+_TRIES = 4
+#: In seconds: the pauses between tries double from this one, unless the server names its own, up to the longest.
+_BACKOFF = 0.5
+_LONGEST_PAUSE = 60
 #: The seconds to wait for an answer.
 _CONNECTING = 30
 _HASTY = 2
-_PASSING = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
+_PASSING = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS, *range(500, 600))
 _CHUNK = 2**18
 #: The way round a failed download of an atlas or an annotation.
 FETCH_AHEAD = "fill the cache with `scwigw atlas fetch` on a machine that is online"
 
 
-class _NetworkError(Exception):
-    def __init__(self, cause: str, may_pass: bool) -> None:
-        super().__init__(cause)
-        self.may_pass = may_pass
+class _NoReplyError(ConnectionError):
+    """The server could not be reached, or refused."""
 
 
-class _WrongFileError(ValueError):
-    """What arrived is not the file."""
+class _BadReplyError(ValueError):
+    """What arrived is cut off, or is not the file."""
 
 
 def cache_folder(given: str | PathLike[str] | None = None) -> Path:
@@ -73,60 +71,59 @@ def download(
             return path
     log.info(f"Downloading {url}.")
     try:
-        _fetch_patiently(url, checksum, path, way_round, patient)
+        _fetch(url, checksum, path, way_round, patient)
     except ConnectionError:
         raise
     except OSError as error:
         log.info(f"{path.parent} cannot keep it ({error.strerror or error}), so it is fetched for this run alone.")
         path = Path(_spare_folder().name, path.name)
-        _fetch_patiently(url, checksum, path, way_round, patient)
+        _fetch(url, checksum, path, way_round, patient)
     return path
 
 
-def _fetch_patiently(url: str, checksum: str | None, path: Path, way_round: str, patient: bool) -> None:
-    kind: type[Exception]
-    for pause in (*_PAUSES, None) if patient else (None,):
-        try:
-            _fetch(url, checksum, path, _CONNECTING if patient else _HASTY)
-            return
-        except _NetworkError as error:
-            cause = str(error)
-            kind = ConnectionError
-            pause = pause if error.may_pass else None
-        except _WrongFileError as error:
-            cause = f"what arrived {error}, and was not kept"
-            kind = ValueError
-        if pause is None:
-            break
-        time.sleep(pause)
-    raise kind(
-        f"Could not download {url}: {cause}. If this machine is offline or behind a login, fetch the file elsewhere "
-        f"and save it as {path}, or {way_round}."
-    )
-
-
-def _fetch(url: str, checksum: str | None, path: Path, connecting: float) -> None:
+def _fetch(url: str, checksum: str | None, path: Path, way_round: str, patient: bool) -> None:
+    """urllib3 tries again until a reply begins. One that then goes wrong is asked for again here."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    with atomic(path, "name another folder in SCWIGW_CACHE and TMPDIR") as draft:
-        with draft.open("wb") as file:
-            file.writelines(_chunks(url, connecting, path.name))
-        if flaw := _flaw(draft, checksum, thoroughly=True):
-            raise _WrongFileError(flaw)
+    for tries_left in reversed(range(_TRIES if patient else 1)):
+        try:
+            with atomic(path, "name another folder in SCWIGW_CACHE and TMPDIR") as draft:
+                with draft.open("wb") as file:
+                    file.writelines(_chunks(url, patient, path.name))
+                if flaw := _flaw(draft, checksum, thoroughly=True):
+                    raise _BadReplyError(f"what arrived {flaw}, and was not kept")
+            return
+        except (_NoReplyError, _BadReplyError) as error:
+            if isinstance(error, _NoReplyError) or not tries_left:
+                raise (ConnectionError if isinstance(error, _NoReplyError) else ValueError)(
+                    f"Could not download {url}: {error}. If this machine is offline or behind a login, fetch the file "
+                    f"elsewhere and save it as {path}, or {way_round}."
+                ) from None
 
 
-def _chunks(url: str, connecting: float, title: str) -> Iterator[bytes]:
+def _chunks(url: str, patient: bool, title: str) -> Iterator[bytes]:
     """Its failures are kept apart from those of the disk: requests raises plain OSErrors too."""
     import requests
+    from urllib3 import Retry
 
-    # A server that compressed the reply would have it inflated here, and a .gz file would lose its own compression.
-    options: dict[str, Any] = {"timeout": (connecting, _CONNECTING), "headers": {"Accept-Encoding": "identity"}}
+    retry = Retry(
+        _TRIES - 1 if patient else 0,
+        status_forcelist=_PASSING,
+        backoff_factor=_BACKOFF,
+        raise_on_status=False,
+        retry_after_max=_LONGEST_PAUSE,
+    )
+    timeout = _CONNECTING if patient else _HASTY, _CONNECTING
+    reply = None
     try:
-        with requests.get(url, stream=True, **options) as reply:
-            if (status := reply.status_code) != HTTPStatus.OK:
-                may_pass = status >= HTTPStatus.INTERNAL_SERVER_ERROR or status in _PASSING
-                raise _NetworkError(f"the server answered {status} {reply.reason}", may_pass)
-            count = -(-int(reply.headers.get("Content-Length", 0)) // _CHUNK)
-            yield from progress(reply.iter_content(_CHUNK), title, count or None)
+        with requests.Session() as session:
+            for scheme in ("http://", "https://"):
+                session.mount(scheme, requests.adapters.HTTPAdapter(max_retries=retry))
+            # A server that compressed the reply would have it inflated here, and a .gz file would lose its own packing.
+            reply = session.get(url, stream=True, timeout=timeout, headers={"Accept-Encoding": "identity"})
+            if reply.status_code == HTTPStatus.OK:
+                count = -(-int(reply.headers.get("Content-Length", 0)) // _CHUNK)
+                yield from progress(reply.iter_content(_CHUNK), title, count or None)
+                return
     except OSError as error:
         root: BaseException = error
         while below := root.__cause__ or root.__context__:
@@ -137,7 +134,9 @@ def _chunks(url: str, connecting: float, title: str) -> Iterator[bytes]:
             requests.Timeout: "no answer came in time",
         }
         cause = next((text for kind, text in causes.items() if isinstance(error, kind)), "the connection failed")
-        raise _NetworkError(f"{cause} ({root})", isinstance(error, requests.RequestException)) from None
+        raise (_NoReplyError if reply is None else _BadReplyError)(f"{cause} ({root})") from None
+    reply.close()
+    raise _NoReplyError(f"the server answered {reply.status_code} {reply.reason}")
 
 
 def _flaw(path: Path, checksum: str | None, *, thoroughly: bool) -> str | None:

@@ -31,6 +31,8 @@ def served(monkeypatch, tmp_path):
             # A list holds one (status, body, stated length) for each request.
             status, body, length = body.pop(0) if isinstance(body, list) else (200 if body else 404, body, None)
             self.send_response(status)
+            if status == 429:
+                self.send_header("Retry-After", "7")
             self.send_header("Content-Length", str(length or len(body)))
             self.end_headers()
             self.wfile.write(body)
@@ -44,7 +46,6 @@ def served(monkeypatch, tmp_path):
         for name, value in {"SCWIGW_CACHE": str(tmp_path), "SCWIGW_GENCODE_URL": url, "no_proxy": "127.0.0.1"}.items():
             monkeypatch.setenv(name, value)
         monkeypatch.setenv("SCWIGW_LIBRARY_URL", url)
-        monkeypatch.setattr(downloads, "_PAUSES", (0, 0, 0))
         yield url, files, asked
         server.shutdown()
 
@@ -102,6 +103,15 @@ def test_a_mishap_is_tried_again_and_never_kept(served, tmp_path, mishap):
         downloads.download(f"{url}/genes.gz", None, None, "give up")
     assert not list(tmp_path.iterdir())
     assert downloads.download(f"{url}/genes.gz", None, None, "give up").read_bytes() == WHOLE
+
+
+def test_a_busy_server_is_left_alone_for_as_long_as_it_asks(served, monkeypatch):
+    url, files, _ = served
+    files["genes.gz"] = [(429, b"busy", None), (200, WHOLE, None)]
+    pauses = []
+    monkeypatch.setattr("time.sleep", pauses.append)
+    assert downloads.download(f"{url}/genes.gz", None, None, "give up").read_bytes() == WHOLE
+    assert pauses == [7]
 
 
 def test_a_page_in_the_cache_is_replaced_quietly_by_a_file_that_colleagues_can_read(served, tmp_path, capsys, caplog):
