@@ -14,6 +14,8 @@ from ._result.stored import StoredResult
 from ._result.storing import UNKNOWN, derived_name
 from ._result.verdict import Verdict, judge
 from ._utils.arrays import refuse_dense
+from ._utils.docstrings import shared_parameters
+from ._utils.messages import option
 from .transport._plan import GroupedPlan, MatrixPlan
 
 __all__ = ["composition", "coupling", "joint", "markers", "probabilities", "summary", "verdict"]
@@ -22,6 +24,7 @@ __all__ = ["composition", "coupling", "joint", "markers", "probabilities", "summ
 _Z = 1.96
 
 
+@shared_parameters
 def coupling(data: AnnData | MuData, key: str = "wigw") -> pd.DataFrame:
     """The coupling as a dense table: reference cells (cell types, in prototype mode) by query cells.
 
@@ -31,10 +34,8 @@ def coupling(data: AnnData | MuData, key: str = "wigw") -> pd.DataFrame:
 
     Parameters
     ----------
-    data
-        An object that :func:`scwigw.tl.align` has run on.
-    key
-        The `key_added` of `align`.
+    $data
+    $key
 
     Examples
     --------
@@ -68,15 +69,14 @@ def coupling(data: AnnData | MuData, key: str = "wigw") -> pd.DataFrame:
     return pd.DataFrame(dense, index=index, columns=stored.query.obs_names, copy=False)
 
 
+@shared_parameters
 def probabilities(data: AnnData | MuData, *, key: str = "wigw") -> pd.DataFrame:
     """The probability of each cell type (columns) for each query cell (rows).
 
     Parameters
     ----------
-    data
-        An object that :func:`scwigw.tl.align` has run on.
-    key
-        The `key_added` of `align`.
+    $data
+    $key
 
     Examples
     --------
@@ -89,18 +89,17 @@ def probabilities(data: AnnData | MuData, *, key: str = "wigw") -> pd.DataFrame:
     return pd.DataFrame(stored.probabilities, stored.query.obs_names, stored.record.classes, copy=True)
 
 
+@shared_parameters
 def summary(data: AnnData | MuData, groupby: str | None = None, *, key: str = "wigw") -> pd.DataFrame:
     """A row for each label, or for each cluster or sample, with how far its cells can be trusted.
 
     Parameters
     ----------
-    data
-        An object that :func:`scwigw.tl.align` has run on.
+    $data
     groupby
         A column of the query's `.obs`, such as `"leiden"`. Each group then gets one `label`, that of most of its
         cells, and the fraction of them in `agreement`.
-    key
-        The `key_added` of `align`.
+    $key
 
     Returns
     -------
@@ -139,15 +138,14 @@ def summary(data: AnnData | MuData, groupby: str | None = None, *, key: str = "w
     return table.assign(runner_up=rivals.idxmax(axis=1), runner_up_probability=rivals.max(axis=1).clip(lower=0))
 
 
+@shared_parameters
 def verdict(data: AnnData | MuData, *, key: str = "wigw") -> Verdict:
     """Whether the labels can be relied on, as the top of the report says it.
 
     Parameters
     ----------
-    data
-        An object that :func:`scwigw.tl.align` has run on.
-    key
-        The `key_added` of `align`.
+    $data
+    $key
 
     Returns
     -------
@@ -164,6 +162,7 @@ def verdict(data: AnnData | MuData, *, key: str = "wigw") -> Verdict:
     return judge(StoredResult.shown(data, key))
 
 
+@shared_parameters
 def composition(data: AnnData | MuData, groupby: str | None = None, *, key: str = "wigw") -> pd.DataFrame:
     """The believed cells by sample and label: those with a confidence of 0.5 or more.
 
@@ -171,13 +170,11 @@ def composition(data: AnnData | MuData, groupby: str | None = None, *, key: str 
 
     Parameters
     ----------
-    data
-        An object that :func:`scwigw.tl.align` has run on.
+    $data
     groupby
         The query's `.obs` column of samples. By default it is the `batch_key` of `align`; without one, all cells are
         the sample `"all"`.
-    key
-        The `key_added` of `align`.
+    $key
 
     Returns
     -------
@@ -216,6 +213,7 @@ def composition(data: AnnData | MuData, groupby: str | None = None, *, key: str 
     return table.reset_index().astype({"sample": object, "label": object})
 
 
+@shared_parameters
 def markers(data: AnnData | MuData, *, key: str = "wigw") -> pd.DataFrame:
     """The most open genes of each of the query's own groups (`.obs["wigw_group"]`), for naming them.
 
@@ -223,10 +221,8 @@ def markers(data: AnnData | MuData, *, key: str = "wigw") -> pd.DataFrame:
 
     Parameters
     ----------
-    data
-        An object that :func:`scwigw.tl.align` has run on.
-    key
-        The `key_added` of `align`.
+    $data
+    $key
 
     Returns
     -------
@@ -242,20 +238,19 @@ def markers(data: AnnData | MuData, *, key: str = "wigw") -> pd.DataFrame:
     """
     table = StoredResult.of(data, key).record.group_markers
     if not len(table):
-        raise ValueError("This result has no genes for its groups; run scwigw.tl.align again, with `genes`.")
+        raise ValueError(f"This result has no genes for its groups; run scwigw.tl.align again, with {option.genes}.")
     groups = pd.Categorical(table["group"]).rename_categories(str)
     return table.assign(group=groups, gene=table["gene"].astype(object)).reset_index(drop=True)
 
 
+@shared_parameters
 def joint(data: AnnData | MuData, *, key: str = "wigw") -> AnnData:
     """The cells of the reference and of the query in one new AnnData, ready for `sc.pp.neighbors` and `sc.tl.umap`.
 
     Parameters
     ----------
-    data
-        An object that :func:`scwigw.tl.align` has run on.
-    key
-        The `key_added` of `align`.
+    $data
+    $key
 
     Returns
     -------

@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
+from ._utils.docstrings import shared_parameters
 from ._utils.threads import in_parallel, spans
 from .transport import Plan
 from .transport._plan import BLOCK_ENTRIES, as_plan
@@ -26,26 +27,26 @@ def _coded(truth: ArrayLike, predicted: ArrayLike) -> tuple[np.ndarray, np.ndarr
     return codes[: len(left)], codes[len(left) :], pd.Index(names, dtype=object)
 
 
+@shared_parameters
 def confusion(truth: ArrayLike, predicted: ArrayLike) -> pd.DataFrame:
     """Counts of cells: true classes in rows, predicted ones in columns, both over all the names that occur.
 
     Parameters
     ----------
-    truth, predicted
-        Each cell's true class, and its label.
+    $truth_and_predicted
     """
     rows, columns, names = _coded(truth, predicted)
     counts = np.bincount(rows * len(names) + columns, minlength=len(names) ** 2).reshape(len(names), -1)
     return pd.DataFrame(counts, index=names, columns=names)
 
 
+@shared_parameters
 def accuracy(truth: ArrayLike, predicted: ArrayLike) -> float:
     """The share of cells with the right label.
 
     Parameters
     ----------
-    truth, predicted
-        Each cell's true class, and its label.
+    $truth_and_predicted
 
     Examples
     --------
@@ -56,13 +57,13 @@ def accuracy(truth: ArrayLike, predicted: ArrayLike) -> float:
     return float((left == right).mean())
 
 
+@shared_parameters
 def per_class(truth: ArrayLike, predicted: ArrayLike, classes: Sequence[object] | None = None) -> pd.DataFrame:
     """Precision, recall, F1 and support of each class. 0 / 0 counts as 0.
 
     Parameters
     ----------
-    truth, predicted
-        Each cell's true class, and its label.
+    $truth_and_predicted
     classes
         The classes that count; by default those in `truth`.
     """
@@ -76,39 +77,39 @@ def per_class(truth: ArrayLike, predicted: ArrayLike, classes: Sequence[object] 
     return pd.DataFrame(scores).fillna(0.0)
 
 
+@shared_parameters
 def macro_f1(truth: ArrayLike, predicted: ArrayLike, classes: Sequence[object] | None = None) -> float:
     """The mean F1 of the classes.
 
     Parameters
     ----------
-    truth, predicted
-        Each cell's true class, and its label.
+    $truth_and_predicted
     classes
         The classes that count; by default those in `truth`.
     """
     return float(per_class(truth, predicted, classes)["f1"].mean())
 
 
+@shared_parameters
 def ari(truth: ArrayLike, predicted: ArrayLike) -> float:
     """The adjusted Rand index, which ignores the names of the classes.
 
     Parameters
     ----------
-    truth, predicted
-        Each cell's true class, and its label.
+    $truth_and_predicted
     """
     from sklearn.metrics import adjusted_rand_score
 
     return float(adjusted_rand_score(*_coded(truth, predicted)[:2]))
 
 
+@shared_parameters
 def nmi(truth: ArrayLike, predicted: ArrayLike) -> float:
     """Mutual information over the arithmetic mean of the two entropies.
 
     Parameters
     ----------
-    truth, predicted
-        Each cell's true class, and its label.
+    $truth_and_predicted
     """
     from sklearn.metrics import normalized_mutual_info_score
 

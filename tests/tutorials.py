@@ -33,7 +33,7 @@ def stand_ins(data, cache, folder):
     shutil.copytree(data / "upstream", cache, dirs_exist_ok=True, copy_function=shutil.copyfile)
     cache.chmod(0o755)
     with mirror(cache):
-        fetch(None, ["hg19", "hg38", "mm10"])
+        fetch(None, ["hg19", "hg38", "mm10"], quiet=False)
     multiome = MuData(dict(zip(("rna", "atac"), read_real(data, "snare_cortex_counts"), strict=True)))[:5000].copy()
     for adata in multiome.mod.values():
         adata.obs = adata.obs[[]]

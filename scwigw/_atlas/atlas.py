@@ -21,11 +21,15 @@ from .._data.objects import (
     canonical,
     check_cells,
     check_object,
+    copied,
     find_modality,
     require_column,
     require_modality,
 )
 from .._data.samples import read_batches
+from .._labelling.evidence import NOVEL
+from .._result.stored import StoredResult
+from .._utils.docstrings import shared_parameters
 from .._utils.groups import group_means
 from .._utils.messages import log
 from .atlas_file import read_atlas, write_atlas
@@ -33,11 +37,11 @@ from .mean_tables import read_profiles
 from .modality import Modality, PerModality, check_choices, choose_recipe
 from .of_cells import as_own_pairs, fit_paired, fit_reference
 from .of_means import holds_profiles, of_profiles, of_rows
-from .reference import Reference
+from .reference import NOVEL_LABEL, Reference
 
 
 class Atlas:
-    """A labelled reference with its preprocessing. Make one with :meth:`fit`, :meth:`from_profiles` or :meth:`load`.
+    """A labelled reference with its preprocessing. Make one with :meth:`fit` or a `from_` method, or :meth:`load` it.
 
     Examples
     --------
@@ -151,6 +155,45 @@ class Atlas:
             raise TypeError(f"The table must be a DataFrame, an AnnData or a path; got {type(table).__name__}.")
         means, var = read_profiles(table)
         return cls(of_profiles(means, var=var))
+
+    @classmethod
+    @shared_parameters
+    def from_result(cls, data: AnnData | MuData, *, key: str = "wigw", random_state: int = 0) -> Atlas:
+        """Make an atlas of a result's believed cells, which include the corrected ones, to label the next sample.
+
+        The cell types keep their colours. Novel cells come along, so that their kind is called novel again and does
+        not take a relative's label.
+
+        Parameters
+        ----------
+        $data
+        $key
+        random_state
+            The same seed gives the same atlas.
+
+        Examples
+        --------
+        >>> import scwigw
+        >>> mdata = scwigw.tl.align(scwigw.datasets.simulated_multiome(400), copy=True)
+        >>> len(scwigw.Atlas.from_result(mdata).classes)
+        6
+        """
+        from .._result.colors import kept_colors
+
+        stored = StoredResult.of(data, key)
+        labels = stored.labels.astype(object).where(stored.confidence >= 0.5)
+        if labels.nunique() < 2:
+            raise ValueError("The earlier result believes fewer than two cell types; correct its labels first.")
+        novel = stored.novelty > NOVEL
+        if novel.sum() >= FEWEST_CELLS:
+            # Only an atlas of ATAC cells can hand on that name.
+            labels = labels.mask(novel & (canonical(stored.record.target) != "rna"), NOVEL_LABEL)
+        names = stored.labels.cat.categories.union([NOVEL_LABEL], sort=False)
+        cells = copied(stored.query, share_counts=True)
+        cells.obs[DEFAULT_LABEL_KEY] = pd.Categorical(labels, names)
+        cells.uns[f"{DEFAULT_LABEL_KEY}_colors"] = kept_colors(stored, names)
+        batch_key = stored.record.settings.get("batch_key")
+        return cls.fit(cells, batch_key=batch_key if batch_key in cells.obs else None, random_state=random_state)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Atlas:

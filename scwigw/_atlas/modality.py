@@ -18,7 +18,7 @@ from .._data.features import FeatureKind, holds_regions
 from .._data.merging import tidy_features
 from .._data.objects import canonical, read_embedding
 from .._labelling.cells import PAPER_AXES, Scaling
-from .._utils.messages import check_choice, listed, log
+from .._utils.messages import check_choice, listed, log, option
 from .given_embeddings import GivenEmbedding, interpret
 from .pca_lsi import Embedded, Projection, fit_lsi, fit_pca, fit_projection, fit_tfidf, fitted_rows, require_counts
 
@@ -77,7 +77,7 @@ def choose_recipe(preset: str | None, n_comps: int | None, random_state: int) ->
     if preset == "paper" and n_comps is not None:
         raise ValueError('preset="paper" fixes eight components; leave out `n_comps` or the preset.')
     if not (isinstance(random_state, Integral) and 0 <= random_state < 2**32):
-        raise ValueError(f"`random_state` must be a whole number from 0 to 2**32 - 1; got {random_state!r}.")
+        raise ValueError(f"{option.random_state} must be a whole number from 0 to 2**32 - 1; got {random_state!r}.")
     return (PaperRecipe if preset else Recipe)(n_comps, int(random_state))
 
 
@@ -153,7 +153,9 @@ class Modality:
         """Apply what was fitted on other cells."""
         if isinstance(embedder, Projection):
             if self.use_rep is not None:
-                raise ValueError(f"The atlas embeds {self.name!r} from counts itself; leave it out of `use_rep`.")
+                raise ValueError(
+                    f"The atlas embeds {self.name!r} from counts itself; leave it out of {option.use_rep}."
+                )
             return embedder(self.counts)
         points = read_embedding(self.adata, self.name, self.use_rep or embedder.key)
         if points.shape[1] != (width := dimensions if embedder.weights is None else len(embedder.weights)):

@@ -1,9 +1,4 @@
-"""Our PCA and LSI: fitted once on a bounded sample of the cells, and then applied unchanged to any cells.
-
-Seurat's choice of variable genes, as scanpy makes it.
-
-scanpy's own function starts numba's thread pool, after which a forked process dies and two threads can abort.
-"""
+"""Our PCA and LSI: fitted once on a bounded sample of the cells, and then applied unchanged to any cells."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -17,7 +12,7 @@ from scipy import sparse
 from .._data.counts import Counts, rows_to_read
 from .._data.features import features_of, match_features
 from .._utils.arrays import FITTED_CELLS, bounded_sample, rms, row_sums, scale_rows, signed, signs, sparse_one_hot
-from .._utils.messages import progress
+from .._utils.messages import option, progress
 from .._utils.sparse_rows import PANEL, Block, Panels, SparseRows
 from .._utils.threads import in_parallel
 from . import pca_lsi as decompose
@@ -251,7 +246,7 @@ def _require_size(counts: Counts, cells: int, features: int, rule: str) -> None:
     if min(cells, features) < _FEWEST_FEATURES:
         raise ValueError(
             f"{counts.name!r} has {cells} cells with counts and {features} features that {rule}: too few, since "
-            f"{_FEWEST_FEATURES} of each are needed. Bring more, or start from an embedding with `use_rep`."
+            f"{_FEWEST_FEATURES} of each are needed. Bring more, or start from an embedding with {option.use_rep}."
         )
 
 
@@ -345,7 +340,11 @@ def krylov_axes(
 
 
 def variable_genes(mean: np.ndarray, variance: np.ndarray, count: int) -> np.ndarray:
-    """A mask of the genes whose log dispersion is highest among genes of like mean, in counts per 10,000."""
+    """A mask of the genes whose log dispersion is highest among genes of like mean, in counts per 10,000.
+
+    This is Seurat's choice. scanpy's function for it starts numba's thread pool, after which a forked process dies and
+    two threads can abort.
+    """
     with np.errstate(divide="ignore"):
         dispersion = pd.Series(np.log(variance / mean)).replace(-np.inf, np.nan)
     alike = dispersion.groupby(pd.cut(np.log1p(mean), _BINS), observed=True)

@@ -17,7 +17,7 @@ from .._labelling.by_pairs import Pairs
 from .._labelling.cells import QueryCells, ReferenceCells
 from .._labelling.cluster_fits import Peaks, cluster_activity
 from .._utils.arrays import FITTED_CELLS, bounded_sample, sample_of_each
-from .._utils.messages import log
+from .._utils.messages import log, option
 from .._utils.sparse_rows import Panels
 from .._utils.threads import in_parallel
 from .modality import Modality, Recipe
@@ -49,7 +49,7 @@ def embed_query(reference: Reference, query: Modality, batches: pd.Categorical |
         guests = both.points[count:]
         company = guests
     elif paired.embedder is None:
-        raise ValueError(f"The atlas embeds {query.name!r} from counts itself; leave it out of `use_rep`.")
+        raise ValueError(f"The atlas embeds {query.name!r} from counts itself; leave it out of {option.use_rep}.")
     else:
         embedded = query.embed(paired.embedder, paired.embedding.shape[1])
         company = paired.embedding
@@ -126,7 +126,9 @@ def read_sample(activity: Activity, rows: np.ndarray, groups: np.ndarray, n_grou
     counts = activity.read(rows[places])
     totals = counts.column_sums()
     if not (totals @ activity.links.weights).any():
-        raise ValueError("No query cell has counts in any linked gene; check `genes`, or pass prior=None.")
+        raise ValueError(
+            f"No query cell has counts in any linked gene; check {option.genes}, or pass {option.prior:None}."
+        )
     peaks = Peaks.of(*activity.links, totals)
     sizes = np.bincount(groups, minlength=n_groups).astype(np.float32)
     if not activity.is_expression:

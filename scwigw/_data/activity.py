@@ -14,7 +14,7 @@ from scipy import sparse
 
 from .._doubts import Doubt, raise_doubts
 from .._utils.arrays import indicator, sparse_one_hot
-from .._utils.messages import listed
+from .._utils.messages import listed, option
 from .._utils.sparse_rows import Block, SparseRows
 from .coordinates import located, overlaps
 from .counts import Counts, find_counts
@@ -107,7 +107,8 @@ def located_peaks(counts: Counts, regions: pd.DataFrame) -> pd.DataFrame:
     if located(peaks) == 0:
         raise ValueError(
             f"The features of {counts.name!r} ({listed(peaks['name'], 2)}) have no coordinates to lay genes over. "
-            "Name them like 'chr1:100-600' (in R, by their rowRanges), or pass a gene-activity matrix as `genes`."
+            "Name them like 'chr1:100-600' (in R, by their rowRanges), or pass a gene-activity matrix as "
+            f"{option.genes}."
         )
     if not set(peaks["chrom"]) & set(regions["chrom"]) - {""}:
         ours, theirs = (listed(table["chrom"][table["chrom"] != ""].unique(), 4) for table in (peaks, regions))

@@ -12,7 +12,7 @@ from anndata.abc import CSRDataset
 from scipy import sparse
 
 from .._utils.arrays import csr_of, indicator
-from .._utils.messages import choose_from, listed, log, progress
+from .._utils.messages import choose_from, listed, log, option, progress
 from .._utils.threads import in_parallel, spans
 
 Out = TypeVar("Out")
@@ -141,7 +141,7 @@ def find_counts(adata: AnnData, name: str, layer: str | None = None, *, maybe_lo
         elif others := [key for key in adata.layers if key is not None]:
             remedy += f", or name their `layer` ({listed(others)})"
         elif len(adata.obsm):
-            remedy += f", or start from an embedding with `use_rep` ({listed(adata.obsm)})"
+            remedy += f", or start from an embedding with {option.use_rep} ({listed(adata.obsm)})"
         raise NoCountsError(f"{name!r} holds {held} where counts are needed. {remedy}.")
     raw, place, matrix, var, probe = max(found, key=lambda each: each[0])
     log_base = _log_base(probe[_has_fractions(probe)]) if maybe_log and not raw else None

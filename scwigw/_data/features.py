@@ -12,6 +12,7 @@ from scipy import sparse
 
 from .._doubts import Doubt, raise_doubts
 from .._utils.arrays import bounded_sample, indicator
+from .._utils.messages import option
 from .._utils.tables import column_named
 from .coordinates import NAME_COLUMNS, feature_intervals, located, overlaps, parse_intervals
 from .counts import Counts, NoCountsError, find_counts
@@ -157,7 +158,7 @@ def match_features(
         raise ValueError(
             f"Only {share:.1%} of the atlas's {len(fitted):,} {noun} match a feature of {name!r}; "
             f"{_LEAST_MATCHED:.0%} are needed. Check that both use the same {cause}"
-            + (", or build the atlas from RNA alone and pass `genes`." if peaks else ".")
+            + (f", or build the atlas from RNA alone and pass {option.genes}." if peaks else ".")
         )
     return matches
 

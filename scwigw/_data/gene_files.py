@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 
 from .._utils.downloads import FETCH_AHEAD, cache_folder, download
-from .._utils.messages import listed
+from .._utils.messages import listed, option
 from .._utils.opening import as_path
-from .._utils.tables import column_named, plain, read_cells, read_lines, whole_numbers, with_header
+from .._utils.tables import column_named, find_header, plain, read_cells, read_lines, whole_numbers, with_header
 from .._utils.writing import atomic
 from .coordinates import COLUMN_NAMES, intervals
 from .features import ID_COLUMNS, SYMBOL_COLUMNS, as_texts, display_names
@@ -68,7 +68,12 @@ def release_of(build: str) -> str:
 def fetch_gencode(build: str, *, patient: bool = True, thoroughly: bool = False) -> Path:
     url = f"{os.environ.get('SCWIGW_GENCODE_URL', _URL).rstrip('/')}/{BUILDS[build]}"
     return download(
-        url, None, None, f"{FETCH_AHEAD}, or pass a GTF or BED file as `genes`", patient=patient, thoroughly=thoroughly
+        url,
+        None,
+        None,
+        f"{FETCH_AHEAD}, or pass a GTF or BED file as {option.genes}",
+        patient=patient,
+        thoroughly=thoroughly,
     )
 
 
@@ -102,7 +107,7 @@ def read_genes(genes: str | PathLike[str] | pd.DataFrame, *, patient: bool = Tru
     """
     if isinstance(genes, pd.DataFrame):
         headerless = all(isinstance(column, int | np.integer) for column in genes.columns)
-        return _standardised(_as_bed(genes) if headerless else genes, "The `genes` table")
+        return _standardised(_as_bed(genes) if headerless else genes, f"The {option.genes} table")
     if build := genome_build(genes):
         path = fetch_gencode(build, patient=patient)
         with suppress(ValueError):  # the kept file may be damaged
@@ -124,7 +129,7 @@ def gene_places(genes: pd.DataFrame) -> pd.DataFrame:
 
 def _read_file(path: Path) -> pd.DataFrame:
     is_gtf = any(_GTF_LINE.match(line) for line in islice(read_lines(path), 5000))
-    return _standardised(_read_gtf(path) if is_gtf else _read_table(path), path.name)
+    return _standardised(_read_gtf(path) if is_gtf else _read_gene_table(path), path.name)
 
 
 def _read_gtf(path: str | PathLike[str]) -> pd.DataFrame:
@@ -148,11 +153,10 @@ def _gtf_record(row: list[str]) -> tuple[Any, ...]:
     return row[0], row[6], symbol, gene_id, attributes.get("transcript_id", ""), float(row[3]) - 1, row[4]
 
 
-def _read_table(path: str | PathLike[str]) -> pd.DataFrame:
+def _read_gene_table(path: str | PathLike[str]) -> pd.DataFrame:
     cells = read_cells(path)
-    starts = set(COLUMN_NAMES["start"])
-    headers = [line for line, row in cells.head(20).iterrows() if set(map(_column_name, row)) & starts]
-    table = with_header(cells, headers[0]) if headers else _as_ucsc(cells)
+    header = find_header(cells, COLUMN_NAMES["start"], _column_name)
+    table = _as_ucsc(cells) if header is None else with_header(cells, header)
     if table is None:
         table = _as_bed(cells[cells.iloc[:, 1:3].apply(lambda column: column.str.match(r"\d")).any(axis=1).cummax()])
     table = table.set_axis([_column_name(column) for column in table.columns], axis=1)

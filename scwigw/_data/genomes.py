@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from .._utils.messages import option
 from .activity import peaks_fit_genes
 from .coordinates import plain_chromosomes
 from .counts import Counts
@@ -21,7 +22,7 @@ class UnknownGenomeError(ValueError):
     def __init__(self, name: str) -> None:
         super().__init__(
             f"The peaks of {name!r} fit none of the genome builds {', '.join(BUILDS)}. Pass a BED or GTF file as "
-            "`genes`: the annotation of the genome that the reads were mapped to."
+            f"{option.genes}: the annotation of the genome that the reads were mapped to."
         )
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._utils.messages import listed
+from .._utils.messages import listed, option
 from .objects import FEWEST_CELLS, find_column
 
 DEFAULT_LABEL_KEY = "cell_type"
@@ -67,7 +67,9 @@ def likely_label_columns(data: AnnData | MuData, modality: str) -> list[str]:
 def label_keys(label_key: str | Sequence[str] | None) -> list[str]:
     keys = [label_key] if isinstance(label_key, str) else list(() if label_key is None else label_key)
     if not all(isinstance(key, str) for key in keys) or len(set(keys)) < len(keys) or label_key == []:
-        raise ValueError(f"`label_key` must be a column, or a list of columns from coarse to fine; got {label_key!r}.")
+        raise ValueError(
+            f"{option.label_key} must be a column, or a list of columns from coarse to fine; got {label_key!r}."
+        )
     if len(keys) > 1 and (taken := [key for key in keys if key in ("label", "confidence", "novelty")]):
         raise ValueError(f"The level {taken[0]!r} would overwrite another column of the result; rename it.")
     return keys

@@ -133,7 +133,7 @@ def require_column(data: AnnData | MuData, modality: str | None, key: str) -> pd
 
 def read_embedding(adata: AnnData, name: str, key: str) -> np.ndarray:
     if key != "X" and key not in adata.obsm:
-        raise ValueError(f"{name!r} has no .obsm[{key!r}]; {choose_from(adata.obsm, 'leave out `use_rep`')}.")
+        raise ValueError(f"{name!r} has no .obsm[{key!r}]; {choose_from(adata.obsm, 'leave out {option.use_rep}')}.")
     values = adata.X if key == "X" else adata.obsm[key]
     if values is None or len(values.shape) != 2 or not 0 < values.shape[1] <= MOST_DIMENSIONS:
         raise ValueError(f"{key!r} of {name!r} must be a matrix of 1 to {MOST_DIMENSIONS:,} columns; reduce it first.")
@@ -147,36 +147,32 @@ def is_on_disk(matrix: Any) -> bool:
     return isinstance(matrix, CSRDataset | CSCDataset | h5py.Dataset | zarr.Array)
 
 
-def copied(data: Any) -> Any:
+def copied(data: Any, *, share_counts: bool = False) -> Any:
     """As `.copy()`, which fails on the matrices of a lazy read. The copy shares those, since nothing writes to them."""
     parts = data.mod if isinstance(data, MuData) else {"": data}
-    if not any(is_on_disk(each) for part in parts.values() if not part.is_view for each in _matrices(part)):
+    is_lazy = any(is_on_disk(each) for part in parts.values() if not part.is_view for each in _matrices(part))
+    if not (is_lazy or share_counts):
         return data.copy()
+
+    def own(matrix: Any) -> Any:
+        return matrix if matrix is None or share_counts or is_on_disk(matrix) else matrix.copy()
+
+    def slot(entries: Any) -> dict[str, Any]:
+        return {name: own(value) for name, value in entries.items() if name is not None}
+
     if isinstance(data, AnnData):
-        raw = (
-            None
-            if data.raw is None
-            else {"X": _own(data.raw.X), "var": data.raw.var.copy(), "varm": _slot(data.raw.varm)}
-        )
-        slots = {name: _slot(getattr(data, name)) for name in ("layers", "obsm", "varm", "obsp", "varp")}
-        return AnnData(_own(data.X), data.obs.copy(), data.var.copy(), deepcopy(data.uns), raw=raw, **slots)
-    copy = multimodal({name: copied(part) for name, part in parts.items()}, data.axis)
+        raw = data.raw and {"X": own(data.raw.X), "var": data.raw.var.copy(), "varm": slot(data.raw.varm)}
+        slots = {name: slot(getattr(data, name)) for name in ("layers", "obsm", "varm", "obsp", "varp")}
+        return AnnData(own(data.X), data.obs.copy(), data.var.copy(), deepcopy(dict(data.uns)), raw=raw, **slots)
+    copy = multimodal({name: copied(part, share_counts=share_counts) for name, part in parts.items()}, data.axis)
     if copy.obs_names.equals(data.obs_names) and copy.var_names.equals(data.var_names):
         copy.obs = data.obs.copy()
         copy.var = data.var.copy()
         for name in ("obsm", "varm", "obsp", "varp"):
-            getattr(copy, name).update(_slot(getattr(data, name)))
+            getattr(copy, name).update(slot(getattr(data, name)))
     copy.uns.update(deepcopy(dict(data.uns)))
     return copy
 
 
 def _matrices(adata: AnnData) -> list[Any]:
     return [adata.X, None if adata.raw is None else adata.raw.X, *adata.layers.values(), *adata.obsm.values()]
-
-
-def _slot(entries: Any) -> dict[str, Any]:
-    return {name: _own(value) for name, value in entries.items() if name is not None}
-
-
-def _own(matrix: Any) -> Any:
-    return matrix if matrix is None or is_on_disk(matrix) else matrix.copy()

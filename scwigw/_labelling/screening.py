@@ -1,7 +1,5 @@
 """Setting aside the barcodes that are not one cell: doublets, and droplets of ambient DNA.
 
-Barcodes that hold two cells of different types.
-
 In an LSI, a cell of group k with depth d lies near sqrt(d) mean_k, with the same noise at any depth. Counts add up, so
 a doublet lies near a weighted mean of two groups. Cells meet at random, so each pair's doublets are as many as the
 product of its groups' sizes allows. That tells them from a cell type that lies between two others.

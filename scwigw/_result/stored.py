@@ -16,7 +16,7 @@ from .._data.labels import as_labels
 from .._data.objects import check_object, find_column, require_column
 from .._labelling.evidence import NOVEL
 from .._utils.arrays import one_hot
-from .._utils.messages import listed
+from .._utils.messages import listed, option
 from .._utils.tables import FRAGMENTS, IN_PEAKS, column_named
 from .record import RECORD_VERSION, Record
 from .scoring import known_labels, label_scores, pair_scores, reference_only
@@ -199,7 +199,7 @@ class StoredResult(StoredCoupling):
                     f"The result's .{slot}['{self.key}_{suffix}'] was removed or renamed; put it back, or run "
                     "scwigw.tl.align again."
                 )
-            raise ValueError("This result has no labels; run scwigw.tl.align with a `label_key`.")
+            raise ValueError(f"This result has no labels; run scwigw.tl.align with a {option.label_key}.")
         return getattr(self.query, slot)[f"{self.key}_{suffix}"]
 
     @cached_property

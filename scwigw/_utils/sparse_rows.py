@@ -1,9 +1,4 @@
-"""A sparse matrix held in blocks of rows. Where only presence counts, it keeps no values.
-
-Products of a sparse matrix of ones with a dense panel, which need additions alone.
-
-X is CSR with sorted 32-bit indices, which the caller has checked against its width.
-"""
+"""A sparse matrix held in blocks of rows. Where only presence counts, it keeps no values, and its products only add."""
 
 from __future__ import annotations
 
@@ -193,7 +188,10 @@ class SparseRows:
 def add_rows(
     indptr: np.ndarray, indices: np.ndarray, cells: np.ndarray, features: np.ndarray, transposed: bool
 ) -> None:
-    """cells += X features, or if `transposed` features += X' cells."""
+    """cells += X features, or if `transposed` features += X' cells.
+
+    X is a CSR matrix of ones with sorted 32-bit indices, which the caller has checked against its width.
+    """
     with _CHOOSING:
         kernel = _fastest()
     kernel(indptr, indices, cells, features, transposed)

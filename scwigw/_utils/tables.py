@@ -1,16 +1,17 @@
 """Text tables as Excel, Windows and people save them. Every table that scwigw reads comes through here."""
 
-import codecs
 import csv
 import io
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from os import PathLike
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from charset_normalizer import from_bytes
 
 from .opening import DAMAGE, as_path, damage_in_words, unpacked
 
@@ -19,7 +20,12 @@ FRAGMENTS = ("atac_fragments", "passed_filters")
 IN_PEAKS = ("atac_peak_region_fragments", "peak_region_fragments")
 MOST_BYTES = 2_000_000_000
 _SEPARATORS = ("\t", ",", ";", "|", " ")
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+# In the order of trust: almost any bytes pass for the last.
+_ENCODINGS = ["utf_8", "utf_32", "utf_16", "cp1252"]
+# The encoding is told from so many bytes, which is all of any table but a whole genome's GTF.
+_JUDGED_BYTES = 2**26
+#: A header lies among the first so many rows.
+HEADER_ROWS = 20
 # A "#" also starts some headers, and a spreadsheet's errors.
 _COMMENT = re.compile(
     r'"?(#(?!chr|n/a\b|\w+(/0)?[!?][,;\t]|.*\b(txStart|chromStart)\b)|sep=|track\s+\w+=|browser\s|```|!series_|!sample_)',
@@ -30,39 +36,29 @@ _GROUPED = r"\d{1,3}(?:[,.' \u00a0\u202f\u2019]\d{3})+"
 
 
 def read_lines(path: str | PathLike[str]) -> Iterator[str]:
-    """The lines of a text file, packed or not, in UTF-8, UTF-16 or, with a warning, Windows-1252."""
+    """The lines of a text file, packed or not."""
     path = as_path(path)
-    warned = False
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}; check the path.")
     try:
         with unpacked(path) as raw:
-            if (start := raw.peek(200)[:200]).startswith((b"\xd0\xcf\x11\xe0", b"\x89HDF")):
-                raise ValueError(f"{path.name} is a workbook or another binary file; save the table as CSV (UTF-8).")
-        with unpacked(path) as raw, io.TextIOWrapper(raw, _encoding(start), "surrogateescape") as file:
-            for number, line in enumerate(file, 1):
-                if not line.isascii() and re.search("[\udc80-\udcff]", line):
-                    line = line.encode(errors="surrogateescape").decode("cp1252", errors="replace")
-                    if not warned:
-                        warnings.warn(
-                            f"{path.name} is not UTF-8, so it was read as Windows-1252: line {number} became "
-                            f"{line.strip()[:60]!r}. If that is wrong, save it as CSV (UTF-8).",
-                            stacklevel=2,
-                        )
-                    warned = True
-                yield line.replace("\0", "").rstrip("\n\x1a")
+            readings = from_bytes(raw.read(_JUDGED_BYTES), cp_isolation=_ENCODINGS, threshold=np.inf)
+        found = min(readings, key=lambda reading: _ENCODINGS.index(reading.encoding), default=None)
+        if found is None or found.raw.startswith((b"\xd0\xcf\x11\xe0", b"\x89HDF")):
+            raise ValueError(f"{path.name} is a workbook or another binary file; save the table as CSV (UTF-8).")
+        if found.encoding == "cp1252":
+            warnings.warn(
+                f"{path.name} is not UTF-8, so it was read as Windows-1252. If its names look wrong, save it as "
+                "CSV (UTF-8).",
+                stacklevel=2,
+            )
+        with unpacked(path) as raw, io.TextIOWrapper(raw, found.encoding) as file:
+            for line in file:
+                yield line.replace("\0", "").lstrip("\ufeff").rstrip("\n\x1a")
     except PermissionError:
         raise
     except (*DAMAGE, UnicodeError) as error:
         raise ValueError(f"{path.name} is {damage_in_words(error)}; fetch it again.") from None
-
-
-def _encoding(start: bytes) -> str:
-    if marked := next((encoding for mark, encoding in _MARKS.items() if start.startswith(mark)), None):
-        return marked
-    if start.count(0) > len(start) / 4:
-        return "utf-16-le" if start[1:2] == b"\0" else "utf-16-be"
-    return "utf-8-sig"
 
 
 def read_rows(path: str | PathLike[str], *, commented_header: bool = False) -> tuple[dict[int, list[str]], str]:
@@ -135,6 +131,24 @@ def _separator(lines: list[str]) -> str:
         return marked if agreement(marked) >= 0.5 else " "
     except csv.Error:
         return ","
+
+
+def find_header(cells: pd.DataFrame, titles: Iterable[str], spell: Callable[[str], str] | None = None) -> int | None:
+    """The line of the first row that has one of the `titles`."""
+    wanted = set(titles)
+    return next(
+        (line for line, row in cells.head(HEADER_ROWS).iterrows() if wanted & set(map(spell or plain, row))), None
+    )
+
+
+def read_table(path: Path, titles: tuple[str, ...]) -> pd.DataFrame:
+    """Of a file whose header must have one of the `titles`. Its columns get their plain names."""
+    cells = read_cells(path)
+    header = find_header(cells, titles)
+    if header is None:
+        raise ValueError(f"{path.name} has no column {titles[0]!r}; restore the file as it was written, or remove it.")
+    table = with_header(cells, header).rename(columns=plain)
+    return table.loc[:, ~table.columns.duplicated()]
 
 
 def with_header(table: pd.DataFrame, line: int) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""The fast form of `kernels.add_rows`.
+"""The fast form of `sparse_rows.add_rows`.
 
 The columns are visited in tiles, so that the panel's rows for one tile stay in the cache while all rows pass over them.
 A panel's row is two LLVM vectors, which stay in registers; numba's own loops would keep them in memory.

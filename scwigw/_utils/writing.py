@@ -15,6 +15,7 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 
+from .messages import option
 from .opening import as_path
 
 _HOST = f"{zlib.crc32(socket.gethostname().encode()):08x}"
@@ -41,7 +42,7 @@ def check_writable(paths: Iterable[Path], force: bool) -> None:
 
 
 def _taken(path: Path) -> FileExistsError:
-    return FileExistsError(f"{path} is already there; pass `force` to replace it, or choose another place.")
+    return FileExistsError(f"{path} is already there; pass {option.force} to replace it, or choose another place.")
 
 
 def _check_not_held(path: Path) -> None:

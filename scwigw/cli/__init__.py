@@ -1,5 +1,5 @@
 """The `scwigw` command."""
 
-from ._app import main
+from ._commands import main
 
 __all__ = ["main"]

@@ -21,6 +21,7 @@ from .._data.features import are_telling, describe, gene_keys
 from .._data.labels import DEFAULT_LABEL_KEY
 from .._labelling.states import log_expression
 from .._utils.arrays import one_hot
+from .._utils.docstrings import shared_parameters
 from .._utils.downloads import cache_folder
 from .._utils.messages import listed, log, progress
 from ._library import LIBRARY, catalogue, levels_of, read_library_table
@@ -60,6 +61,7 @@ def atlases() -> pd.DataFrame:
     return catalogue().drop(columns=["path", "checksum"])
 
 
+@shared_parameters
 def atlas(name: str, cache_dir: str | PathLike[str] | None = None, *, organ: str | None = None) -> Atlas:
     """A ready atlas for :func:`scwigw.tl.align`: the mean expression of each of its cell types.
 
@@ -72,8 +74,7 @@ def atlas(name: str, cache_dir: str | PathLike[str] | None = None, *, organ: str
         `"body"` is pooled from many studies, for human and mouse, with the names and levels of the Cell Ontology. Any
         of :func:`atlases`, such as `"fetal_kidney"` or `"mouse_brain"`, is one study's table under its own labels.
         Where the library groups those, the groups are the coarser level `cell_group`.
-    cache_dir
-        Where to keep the files; by default `SCWIGW_CACHE`, or else the user's cache folder.
+    $cache_dir
     organ
         With `"body"`, keep only the cell types of this organ, such as `"lung"` or `"colon"`. By default `align` finds
         the organ.

@@ -12,6 +12,7 @@ from mudata import MuData
 from scipy import sparse
 
 from .._data.objects import multimodal
+from .._utils.docstrings import shared_parameters
 from .._utils.downloads import download
 from ..io import read_10x_arc
 
@@ -39,6 +40,7 @@ _PBMC_URL = "https://cf.10xgenomics.com/samples/cell-arc/1.0.0/pbmc_unsorted_10k
 _PBMC_FILES = ("pbmc_unsorted_10k_filtered_feature_bc_matrix.h5", "pbmc_unsorted_10k_per_barcode_metrics.csv")
 
 
+@shared_parameters
 def blood_and_marrow(cache_dir: str | PathLike[str] | None = None, *, base_url: str = _URL) -> MuData:
     """Real RNA of 2,083 blood cells, and real ATAC of 14,125 bone marrow cells of two donors, on hg19.
 
@@ -48,8 +50,7 @@ def blood_and_marrow(cache_dir: str | PathLike[str] | None = None, *, base_url: 
 
     Parameters
     ----------
-    cache_dir
-        Where to keep the files; by default `SCWIGW_CACHE`, or else the user's cache folder.
+    $cache_dir
     base_url
         A mirror of the files.
 
@@ -93,6 +94,7 @@ def _obs(barcodes: np.ndarray, labels: pd.Series) -> pd.DataFrame:
     return table.set_axis(pd.Index(list(map(str, barcodes)), dtype=object))
 
 
+@shared_parameters
 def pbmc_multiome(cache_dir: str | PathLike[str] | None = None, *, base_url: str = _PBMC_URL) -> MuData:
     """10x Genomics' multiome of 12,016 unsorted PBMCs (CC BY 4.0): raw counts, without labels.
 
@@ -100,8 +102,7 @@ def pbmc_multiome(cache_dir: str | PathLike[str] | None = None, *, base_url: str
 
     Parameters
     ----------
-    cache_dir
-        Where to keep the files; by default `SCWIGW_CACHE`, or else the user's cache folder.
+    $cache_dir
     base_url
         A mirror of the two files.
     """

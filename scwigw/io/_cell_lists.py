@@ -13,7 +13,16 @@ from pyarrow import compute, csv
 
 from .._utils.messages import listed, log
 from .._utils.opening import DAMAGE, as_path, unpacked
-from .._utils.tables import FRAGMENTS, IN_PEAKS, as_titles, plain, read_cells, read_rows, whole_numbers, with_header
+from .._utils.tables import (
+    FRAGMENTS,
+    HEADER_ROWS,
+    IN_PEAKS,
+    as_titles,
+    plain,
+    read_rows,
+    read_table,
+    whole_numbers,
+)
 from ._label_tables import by_cell, rows_of
 
 CELL_FLAGS = r"^is[_.]+(cell|.*cell[_.]barcode)$"
@@ -22,8 +31,6 @@ _BARCODE_TITLES = (r"(cell[_.]?)?barcodes?", r"cell[_.]?(id|name|index)?s?|cb|x"
 _FLAG_TITLES = rf"{CELL_FLAGS}|is[_.]?cell|cell|keep|(qc[_.]?)?pass(ed)?([_.]?qc)?"
 _YES = ("1", "1.0", "1,0", "true", "t", "yes")
 _NO = ("0", "0.0", "0,0", "false", "f", "no", "na", "")
-# A header lies among the first so many rows, and the last so many show what the entries look like.
-_ROWS = 20
 
 
 def as_barcodes(cells: Any) -> pd.Index:
@@ -42,14 +49,14 @@ def read_barcodes(path: Path) -> list[str]:
     """Those that the table flags as cells, or else all."""
     if not (rows := _list_rows(path)):
         return []
-    titles = [as_titles(row, len(rows[-1])) for row in rows[:_ROWS]]
+    titles = [as_titles(row, len(rows[-1])) for row in rows[:HEADER_ROWS]]
     first, column = _by_title(titles) or _by_content(rows)
     table = pd.DataFrame(rows[first:], dtype=object).fillna("")
     if table.empty:
         return []
     flags = [
         place
-        for place, title in enumerate(titles[first - 1] if 0 < first <= _ROWS else [])
+        for place, title in enumerate(titles[first - 1] if 0 < first <= HEADER_ROWS else [])
         if re.fullmatch(_FLAG_TITLES, title)
         and place in table
         and table[place].str.lower().isin(_YES + _NO).mean() > 0.5
@@ -66,7 +73,7 @@ def _list_rows(path: Path) -> list[list[str]]:
     if rows and len(rows[-1]) > 1 and _spelling(rows[-1][0]) == _spelling(rows[-1][1]) != "0":
         if len(rows) == 1:
             return [[cell] for cell in rows[0]]
-        if separator == "," and not _by_title([list(map(plain, row)) for row in rows[:_ROWS]]):
+        if separator == "," and not _by_title([list(map(plain, row)) for row in rows[:HEADER_ROWS]]):
             return [[",".join(row)] for row in rows]  # SHARE-seq joins a barcode's rounds with commas
     return rows
 
@@ -87,9 +94,9 @@ def _by_title(rows: list[list[str]]) -> tuple[int, int] | None:
 
 def _by_content(rows: list[list[str]]) -> tuple[int, int]:
     """The first column that could name cells, from the first row that is spelled like a later one."""
-    last = pd.DataFrame(rows[-min(_ROWS, max(len(rows) - 1, 2)) :], dtype=object).fillna("")
+    last = pd.DataFrame(rows[-min(HEADER_ROWS, max(len(rows) - 1, 2)) :], dtype=object).fillna("")
     column = min(last, key=lambda place: (not last[place].is_unique, last[place].str.fullmatch(r"[\d.]*").all(), place))
-    entries = [row[column] if len(row) >= last.shape[1] else "" for row in rows[: 2 * _ROWS]]
+    entries = [row[column] if len(row) >= last.shape[1] else "" for row in rows[: 2 * HEADER_ROWS]]
     spellings = [_spelling(entry) for entry in entries]
     # Names that are all spelled differently do not show a header.
     if len(set(spellings[-len(last) :])) > max(len(last) // 4, 1):
@@ -102,7 +109,7 @@ def read_metrics(path: Path, barcodes: pd.Index) -> pd.DataFrame:
     # A file that has been through other hands, or has a fault to be named, goes the slow way.
     with suppress(ValueError, KeyError, *DAMAGE, pa.ArrowException):
         return _metrics_by_cell(_as_cell_ranger_wrote_it(path, barcodes), barcodes, path.name)
-    return _metrics_by_cell(_in_any_form(path), barcodes, path.name)
+    return _metrics_by_cell(read_table(path, ("barcode",)), barcodes, path.name)
 
 
 def read_cell_list(path: Path) -> pd.Index | None:
@@ -112,8 +119,7 @@ def read_cell_list(path: Path) -> pd.Index | None:
         with unpacked(path) as file:
             table = csv.read_csv(file, convert_options=as_text).to_pandas().set_index("barcode").rename(columns=plain)
     except (KeyError, ValueError, *DAMAGE, pa.ArrowException):
-        table = _in_any_form(path).rename(columns=plain)
-        table = table.loc[:, ~table.columns.duplicated()].set_index("barcode")
+        table = read_table(path, ("barcode",)).set_index("barcode")
     flags = table.filter(regex=CELL_FLAGS)
     return table.index[flags.apply(_are_set).any(axis=1)].astype(object).str.strip() if flags.shape[1] else None
 
@@ -122,14 +128,6 @@ def _are_set(flags: pd.Series) -> pd.Series:
     if pd.api.types.is_numeric_dtype(flags):
         return flags > 0
     return (pd.to_numeric(flags, errors="coerce") > 0) | flags.str.lower().isin(["true", "t", "yes"])
-
-
-def _in_any_form(path: Path) -> pd.DataFrame:
-    cells = read_cells(path)
-    headers = [line for line, row in cells.head(20).iterrows() if "barcode" in map(plain, row)]
-    if not headers:
-        raise ValueError(f"{path.name} has no column 'barcode'; restore Cell Ranger's file, or remove it.")
-    return with_header(cells, headers[0])
 
 
 def _as_cell_ranger_wrote_it(path: Path, barcodes: pd.Index) -> pd.DataFrame:

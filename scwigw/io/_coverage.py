@@ -17,7 +17,7 @@ from .._data.genomes import find_genome
 from .._data.merging import tidy_features
 from .._labelling.evidence import NOVEL
 from .._result.stored import StoredResult
-from .._utils.messages import listed
+from .._utils.messages import listed, option
 from ._fragment_store import Sample, sum_in_peaks
 from ._type_cells import Groups
 
@@ -69,14 +69,14 @@ def choose_loci(
     """`wanted` are genes, or places such as "chr1:100-9000"; by default a marker of each group."""
     stored = groups.stored
     if wanted is None and not (stored.record.markers or len(stored.record.group_markers)):
-        raise NoLociError("This result has no markers, since no genes labelled it; name some `genes` to show.")
+        raise NoLociError(f"This result has no markers, since no genes labelled it; name some {option.genes} to show.")
     genes = _annotation(stored, annotation)
     keys = pd.Index(gene_keys(genes["name"]))
     genes = genes[~keys.duplicated()].reset_index(drop=True)
     keys = keys.unique()
     names = _markers(groups, keys) if wanted is None else [wanted] if isinstance(wanted, str) else list(wanted)
     if not 0 < len(names) <= _MOST_LOCI:
-        raise NoLociError(f"There are {len(names)} genes to show; name 1 to {_MOST_LOCI} as `genes`.")
+        raise NoLociError(f"There are {len(names)} genes to show; name 1 to {_MOST_LOCI} as {option.genes}.")
     rows = keys.get_indexer(gene_keys(pd.Series(names)))
     windows = parse_intervals(np.array(names, object))
     if unknown := [

@@ -21,7 +21,8 @@ from pyarrow.csv import write_csv
 from .._data.labels import as_labels
 from .._data.merging import overlap_groups
 from .._result.stored import StoredResult
-from .._utils.messages import log
+from .._utils.docstrings import shared_parameters
+from .._utils.messages import log, option
 from .._utils.opening import as_path, new_hdf5
 from .._utils.writing import check_writable, drafts
 from ._coverage import Coverage, Loci, NoLociError, choose_loci
@@ -40,6 +41,7 @@ _LONGEST = 50
 _DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
 
 
+@shared_parameters
 def export(
     data: AnnData | MuData,
     folder: str | PathLike[str],
@@ -72,8 +74,7 @@ def export(
         The `.obs` column of the samples that are counted apart; by default the `batch_key` of `align`.
     force
         Write into a folder that has files. An earlier export in it is replaced, and other files stay.
-    key
-        The `key_added` of `align`.
+    $key
 
     Returns
     -------
@@ -106,7 +107,9 @@ def export(
 
 def _check_folder(folder: Path, force: bool) -> None:
     if not force and folder.is_dir() and any(not path.name.startswith(".") for path in folder.iterdir()):
-        raise FileExistsError(f"{folder} is already there; pass `force` to write into it, or choose another folder.")
+        raise FileExistsError(
+            f"{folder} is already there; pass {option.force} to write into it, or choose another folder."
+        )
     check_writable([folder / name for name in (_LIST, _PICTURE, *COUNT_FILES)], force)
 
 
@@ -115,7 +118,9 @@ def _samples(stored: StoredResult, sample_key: str | None) -> pd.Categorical:
     column = stored.query.obs.get(stored.query.uns.get("sample_key")) if column is None else column
     samples = pd.Categorical(["all"] * stored.query.n_obs) if column is None else as_labels(column)
     if samples.isna().any() or len(samples.categories) > max(len(samples) // 5, 1):
-        raise ValueError(f"{column.name!r} does not give each cell a sample; name a column of samples as `sample_key`.")
+        raise ValueError(
+            f"{column.name!r} does not give each cell a sample; name a column of samples as {option.sample_key}."
+        )
     return samples
 
 

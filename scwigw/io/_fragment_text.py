@@ -1,9 +1,6 @@
 """A fragments file as pieces of whole lines, and those as columns.
 
-The loop that cuts text into fragments. pyarrow's reader takes three times as long, and stops at the first odd line.
-
-The text ends on a line end, and every search stops at one, so no index leaves it. Unsigned indices spare numba its test
-for negative ones.
+The parser is our own, since pyarrow's takes three times as long, and stops at the first odd line.
 """
 
 import codecs
@@ -155,6 +152,8 @@ def split_lines(
 
     It gives the numbers of fragments, of other lines, and of line ends. Comments and empty lines are neither.
     The helpers are nested, since numba counts references to any array that is passed, which triples the time.
+    The text ends on a line end, and every search stops at one, so no index leaves it. Unsigned indices spare numba its
+    test for negative ones.
     """
 
     def cell_end(at: int) -> int:

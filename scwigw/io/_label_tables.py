@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils.messages import listed, log
-from .._utils.tables import column_named, plain, read_cells, with_header
+from .._utils.tables import HEADER_ROWS, column_named, find_header, plain, read_cells, with_header
 
 LABEL_COLUMNS = ("cell_type", "celltype", "cell.type", "cell-type", "label", "labels", "annotation")
 _MISSING = ("", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "None")
@@ -16,7 +16,6 @@ _FORMULA_START = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NEW_LABEL = ("new_label", "wigw_label", *LABEL_COLUMNS, "name")
 _CELL = ("cell",)
 _BARCODE = ("barcode", "barcodes")
-_HEADER_ROWS = 20
 
 
 def _keys(barcodes: pd.Series | pd.Index, *, bare: bool) -> pd.Index:
@@ -65,9 +64,9 @@ def read_labels(path: str | PathLike[str], barcodes: pd.Index, label_key: str | 
             f"({listed(barcodes[:2])}); check that it is the table of this sample."
         )
     wanted = LABEL_COLUMNS if label_key is None else (plain(label_key),)
-    above = cells[cells.index < (rows >= 0).idxmax()]
-    headers = [line for line, row in above.head(20).iterrows() if set(map(plain, row)) & set(wanted)]
-    labels = column_named(with_header(cells, headers[-1]), wanted) if headers else None
+    # A title may hold one of those words too, so the header is the last such row above the barcodes.
+    header = find_header(cells[cells.index < (rows >= 0).idxmax()].head(HEADER_ROWS).iloc[::-1], wanted)
+    labels = None if header is None else column_named(with_header(cells, header), wanted)
     if labels is None:
         if cells.shape[1] > 2 or label_key is not None:
             raise ValueError(
@@ -108,10 +107,10 @@ def read_corrections(
     """The labels, and the column of `obs` whose groups they are by; None if they are by cell."""
     cells = read_cells(path)
     name = Path(path).name
-    headers = [line for line, row in cells.head(_HEADER_ROWS).iterrows() if set(map(plain, row)) & set(_NEW_LABEL)]
-    if not headers and cells.shape[1] != 2:
+    header = find_header(cells, _NEW_LABEL)
+    if header is None and cells.shape[1] != 2:
         raise ValueError(f"{name} has no column 'label'; its first row is {listed(cells.iloc[0], 12)}. Name it so.")
-    table = with_header(cells, headers[0]) if headers else cells.set_axis(["", "label"], axis=1)
+    table = cells.set_axis(["", "label"], axis=1) if header is None else with_header(cells, header)
     wanted = column_named(table, _NEW_LABEL)
     assert wanted is not None
     labels = label_texts(wanted)

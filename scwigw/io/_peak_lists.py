@@ -11,10 +11,8 @@ import pandas as pd
 from .._data.coordinates import COLUMN_NAMES, feature_intervals, located, parse_intervals
 from .._utils.messages import listed
 from .._utils.opening import as_path
-from .._utils.tables import as_titles, read_rows, whole_numbers
+from .._utils.tables import HEADER_ROWS, as_titles, read_rows, whole_numbers
 
-# A header lies among the first so many rows, and the last so many show what the columns hold.
-_ROWS = 20
 _PARTS = ("chrom", "start", "end")
 
 
@@ -54,7 +52,7 @@ def _read_peaks(path: Path) -> pd.DataFrame | list[str]:
     cells = pd.DataFrame(list(rows.values()), list(rows), dtype=object).fillna("")
     # Cell Ranger ARC lists its genes with its peaks.
     cells = cells[cells[2] != "Gene Expression"] if 2 in cells else cells
-    last = cells.tail(min(_ROWS, max(len(cells) - 1, 1)))
+    last = cells.tail(min(HEADER_ROWS, max(len(cells) - 1, 1)))
     if places := _by_titles(list(rows.values())) or _side_by_side(last):
         table = cells[places]
         table = table[(table.iloc[:, 1].str.match(r"-?\d") | table.iloc[:, 2].str.match(r"\d")).cummax()]
@@ -69,7 +67,7 @@ def _read_peaks(path: Path) -> pd.DataFrame | list[str]:
 
 def _by_titles(rows: list[list[str]]) -> list[int]:
     """The columns of the chromosome, the start and the end, if a header names all three."""
-    for row in rows[:_ROWS]:
+    for row in rows[:HEADER_ROWS]:
         titles = as_titles(row, len(rows[-1]))
         found = [[titles.index(name) for name in COLUMN_NAMES[part] if name in titles] for part in _PARTS]
         if all(found):

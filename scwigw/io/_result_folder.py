@@ -1,103 +1,101 @@
-"""The files of a run."""
+"""The folder of a result, whose `aligned.h5mu` opens in plain mudata whatever the input was."""
 
 from __future__ import annotations
 
 import math
 import threading
-import warnings
 from collections.abc import Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import anndata
 import h5py
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 from mudata import MuData, write_h5mu
 
 from .. import get
+from .._data.counts import is_dask
 from .._data.labels import as_labels
-from .._data.objects import is_on_disk, without_pulling
+from .._data.objects import copied, is_on_disk, multimodal, without_pulling
 from .._result.stored import StoredResult
-from .._utils.messages import DoubtWarning, log
-from .._utils.opening import GuardedFile, unlocked_on_errors
+from .._utils.docstrings import shared_parameters
+from .._utils.opening import GuardedFile, as_path, unlocked_on_errors
 from .._utils.threads import spans
 from .._utils.writing import check_writable, drafts
 from ._label_tables import write_labels
 
-if TYPE_CHECKING:
-    from .._result.verdict import Verdict
-
 RESULT_FILE = "aligned.h5mu"
 _FILES = (RESULT_FILE, "labels.csv", "composition.csv", "report.html")
-_MAP = "X_wigw_map"
+_LAST_COLUMNS = ("label_rna", "label_atac", "suggestion", "corrected")
 _PIECE = 2**21
 # mudata names its format in the bytes before HDF5's own.
 _USER_BLOCK = 512
 
 
-@dataclass(frozen=True)
-class Outputs:
-    folder: Path
-    force: bool
+@shared_parameters
+def write_result(
+    data: AnnData | MuData, folder: str | PathLike[str], *, force: bool = False, key: str = "wigw"
+) -> None:
+    """Write the folder that `scwigw align` writes: `aligned.h5mu`, `labels.csv`, `composition.csv` and `report.html`.
 
-    def __post_init__(self) -> None:
-        check_writable([self.folder / name for name in _FILES], self.force)
+    No file appears until all are whole, and `data` is not changed.
 
-    @contextmanager
-    def drafted(self) -> Iterator[Draft]:
-        """No file is replaced until all are written."""
-        with (
-            drafts(self.folder, force=self.force) as hidden,
-            ResultFile.at(hidden / RESULT_FILE) as file,
-            without_pulling(),
-        ):
-            yield (draft := Draft(hidden, file))
-        done = f"Labelled {draft.n_cells:,} cells. Open {self.folder / 'report.html'}."
-        verdict = draft.verdict
-        if verdict.level == "bad":
-            warnings.warn(f"{done} {verdict.headline}: {verdict.cause}.", DoubtWarning, stacklevel=1)
-        else:
-            log.info(f"{done} {verdict.headline}.")
+    Parameters
+    ----------
+    $data
+    folder
+        Where the files go. It is made if need be.
+    force
+        Replace files that are already there.
+    $key
+    """
+    stored = StoredResult.of(data, key)
+    with result_draft(as_path(folder, "folder"), force) as draft:
+        copy = copied(data, share_counts=True)
+        if isinstance(copy, AnnData):
+            copy = multimodal({stored.record.target: copy})
+            copy.uns[key] = copy[stored.record.target].uns.pop(key)
+        draft.write(copy, key)
 
 
-@dataclass
-class Draft:
+@contextmanager
+def result_draft(folder: Path, force: bool) -> Iterator[Draft]:
+    """The command opens it before it reads its input, so that the counts are written while the cells are labelled."""
+    check_writable([folder / name for name in _FILES], force)
+    with drafts(folder, force=force) as hidden, ResultFile.at(hidden / RESULT_FILE) as file, without_pulling():
+        yield Draft(hidden, file)
+
+
+class Draft(NamedTuple):
     folder: Path
     file: ResultFile
-    #: Of what was written.
-    n_cells: int = field(init=False)
-    verdict: Verdict = field(init=False)
 
-    def write(self, mdata: MuData, inputs: dict[str, str]) -> None:
-        """`inputs` names the files and choices that the result came from."""
-        from .._result.verdict import judge  # matplotlib loads while the input is read
-        from ..pl._own_map import map_of_all  # matplotlib loads while the input is read
-        from ..pl._report import render_report  # matplotlib loads while the input is read
+    def write(self, mdata: MuData, key: str = "wigw") -> None:
+        """Takes the counts out of the object."""
+        from ..pl._own_map import map_of_all  # matplotlib takes a second to import
+        from ..pl._report import render_report
 
         self.file.start(mdata)
-        stored = StoredResult.of(mdata, "wigw")
-        stored.update(inputs={**stored.record.inputs, **inputs})
-        stored = StoredResult.of(mdata, "wigw")
-        shown = StoredResult.shown(mdata, "wigw")
-        self.n_cells = len(shown.of_all_cells(lambda side: side.query.obs[[]]))
-        self.verdict = judge(shown)
+        stored = StoredResult.of(mdata, key)
         _, labels, composition, report = (self.folder / name for name in _FILES)
-        write_labels(composition, get.composition(mdata), decimals=5)
+        write_labels(composition, get.composition(mdata, key=key), decimals=5)
         spots, is_new = map_of_all(stored)
         write_labels(labels, stored.of_all_cells(lambda side: _label_table(side, spots if side is stored else None)))
         if is_new:
-            stored.add({_MAP: spots}, "obsm", derived=True)
+            stored.add({f"X_{key}_map": spots}, "obsm", derived=True)
         self.file.finish(mdata)
-        report.write_text(render_report(StoredResult.shown(mdata, "wigw"), self.verdict), encoding="utf-8")
+        report.write_text(render_report(StoredResult.shown(mdata, key)), encoding="utf-8")
 
 
 def _label_table(stored: StoredResult, spots: np.ndarray | None) -> pd.DataFrame:
     obs = stored.query.obs
     samples = stored.samples
+    prefix = f"{stored.key}_"
     table = pd.DataFrame(
         {
             "label": stored.labels,
@@ -110,15 +108,13 @@ def _label_table(stored: StoredResult, spots: np.ndarray | None) -> pd.DataFrame
     if samples is not None:
         table["sample"] = samples
     derived = [name for name in stored.record.derived.get("obs", []) if name in obs]
-    later = [
-        name for name in ("wigw_label_rna", "wigw_label_atac", "wigw_suggestion", "wigw_corrected") if name in derived
-    ]
+    later = [prefix + end for end in _LAST_COLUMNS if prefix + end in derived]
     for name in (name for name in derived if name not in later):
-        table[name.removeprefix("wigw_")] = obs[name]
+        table[name.removeprefix(prefix)] = obs[name]
     # These come last, so that the other columns keep their places.
-    more = {"group": obs.get("wigw_group"), "doublet": stored.doublet, "cell": obs.index}
+    more = {"group": obs.get(f"{prefix}group"), "doublet": stored.doublet, "cell": obs.index}
     more |= {} if spots is None else {"map_x": spots[:, 0], "map_y": spots[:, 1]}
-    more |= {name.removeprefix("wigw_"): obs[name] for name in later}
+    more |= {name.removeprefix(prefix): obs[name] for name in later}
     return table.assign(**{name: column for name, column in more.items() if name not in table})
 
 
@@ -172,7 +168,8 @@ class ResultFile:
         """Takes the matrices out of the object."""
         _make_savable(mdata)
         for name, adata in mdata.mod.items():
-            adata.X = None
+            if not is_dask(adata.X):
+                adata.X = None
             for slot in ("layers", "obsm"):
                 entries = getattr(adata, slot)
                 for key in [key for key, matrix in entries.items() if key is not None and is_on_disk(matrix)]:
@@ -195,7 +192,7 @@ class ResultFile:
                 part.file.close()
 
     def _add(self, place: str, matrix: Any) -> None:
-        if matrix is not None and place not in self._matrices:
+        if matrix is not None and not is_dask(matrix) and place not in self._matrices:
             self._matrices[place] = matrix
             self._copies.append(self._writer.submit(self._copy_matrix, matrix, place))
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._utils.messages import log
 from .._utils.opening import open_hdf5
-from .._utils.tables import column_named, plain, read_cells, with_header
+from .._utils.tables import column_named, read_table
 from ._cell_lists import CELL_FLAGS, read_barcodes, read_cell_list, read_metrics
 from ._folders import files_of, is_table, sample_in
 
@@ -18,6 +18,7 @@ from ._folders import files_of, is_table, sample_in
 MATRIX = r"_(?:feature|peak|gene)_bc_matri(?:x|ces)(?:_h5|_mex)?"
 # Some of a sample's files have these words, and others do not.
 _OPTIONAL = r"atac|sort(ed)?"
+_SAMPLE_TITLES = ("sample_id", "library_id")
 _METRICS = r"per_barcode_metrics|singlecell"
 
 
@@ -96,8 +97,7 @@ class SideFiles:
         for folder in (self.folder, self.folder.parent):
             if path := SideFiles(folder, self.sample)._table("aggr(egation(_csv)?)?$"):
                 try:
-                    cells = read_cells(path)
-                    return column_named(with_header(cells, cells.index[0]), ("sample_id", "library_id"))
+                    return column_named(read_table(path, _SAMPLE_TITLES), _SAMPLE_TITLES)
                 except ValueError as error:
                     log.info(f"{path.name} could not be read ({error}), so the samples are numbered.")
         return None
@@ -114,8 +114,7 @@ class SideFiles:
 
 
 def _read_peak_annotation(path: Path) -> pd.DataFrame:
-    cells = read_cells(path)
-    table = with_header(cells, cells.map(plain).eq("gene").any(axis=1).idxmax()).rename(columns=plain)
+    table = read_table(path, ("gene",))
     if "peak" in table:
         peaks = table["peak"].str.replace(r"_(\d+)_(\d+)$", r":\1-\2", regex=True)
     else:

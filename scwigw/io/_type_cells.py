@@ -16,7 +16,7 @@ from .._data.labels import MOST_TYPES, as_labels
 from .._data.samples import FragmentNotes, fragments_key
 from .._result.stored import StoredResult
 from .._result.storing import UNKNOWN
-from .._utils.messages import listed
+from .._utils.messages import listed, option
 from .._utils.opening import as_path
 from ._fragment_layout import holds_fragments
 from ._fragment_store import Sample
@@ -61,15 +61,17 @@ class Groups:
 
 def group_cells(stored: StoredResult, groupby: str | None, min_confidence: float, fragments: FragmentFiles) -> Groups:
     if not (isinstance(min_confidence, Real) and 0 <= min_confidence <= 1):
-        raise ValueError(f"`min_confidence` must lie between 0 and 1; got {min_confidence!r}.")
+        raise ValueError(f"{option.min_confidence} must lie between 0 and 1; got {min_confidence!r}.")
     column = stored.labels.where(stored.labels != UNKNOWN) if groupby is None else stored.column(groupby)
     labels = as_labels(column.where(stored.confidence >= min_confidence))
     if labels.categories.empty:
-        raise ValueError(f"No cell has a group and a confidence of {min_confidence} or more; lower `min_confidence`.")
+        raise ValueError(
+            f"No cell has a group and a confidence of {min_confidence} or more; lower {option.min_confidence}."
+        )
     if len(labels.categories) > MOST_TYPES:
         raise ValueError(
             f"{groupby!r} has {len(labels.categories):,} values, past the limit of {MOST_TYPES}; name a column of "
-            "cell types or clusters as `groupby`."
+            f"cell types or clusters as {option.groupby}."
         )
     return Groups(stored, labels, list(_files(stored, labels.codes >= 0, fragments)))
 
@@ -95,12 +97,16 @@ def _files_by_sample(given: FragmentFiles, names: list[str]) -> dict[str, object
         return {}
     if not isinstance(given, Mapping):
         if len(names) > 1:
-            raise ValueError(f"The samples {listed(names)} each have their own `fragments`; give them by these names.")
+            raise ValueError(
+                f"The samples {listed(names)} each have their own {option.fragments}; give them by these names."
+            )
         return {names[0]: given}
     if names == [""] and len(given) == 1:
         return {"": next(iter(given.values()))}
     if unknown := set(given) - set(names):
-        raise ValueError(f"`fragments` names {listed(unknown)}, but the samples are {listed(filter(None, names), 12)}.")
+        raise ValueError(
+            f"{option.fragments} names {listed(unknown)}, but the samples are {listed(filter(None, names), 12)}."
+        )
     return dict(given)
 
 
@@ -117,7 +123,7 @@ def _joined_samples(stored: StoredResult, notes: FragmentNotes, *, by_name: bool
 
 def _checked_file(given: object, sample: str) -> Path:
     whose = f"the sample {sample!r}" if sample else "these cells"
-    remedy = "name it as `fragments`" + (", under its sample's name" if sample else "")
+    remedy = f"name it as {option.fragments}" + (", under its sample's name" if sample else "")
     if given is None:
         raise FileNotFoundError(f"The fragments file of {whose} is not known; {remedy}.")
     if not (path := as_path(given, "fragments")).is_file():
@@ -150,5 +156,6 @@ def _check_same_cells(sample: Sample, depth: np.ndarray) -> None:
     if unrelated or too_few or not np.median(sample.totals):
         raise ValueError(
             f"{sample.path} seems to be of another sample, or only a part: its numbers of fragments do not fit the "
-            f"cells ({listed(sample.names[:2])}). Name their own file as `fragments`, and check the barcodes' suffixes."
+            f"cells ({listed(sample.names[:2])}). Name their own file as {option.fragments}, and check the barcodes' "
+            "suffixes."
         )

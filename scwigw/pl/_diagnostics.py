@@ -10,18 +10,18 @@ from matplotlib.ticker import NullFormatter, PercentFormatter
 from mudata import MuData
 
 from .._data.labels import as_labels
+from .._result.colors import GREY, label_palette
 from .._result.stored import StoredResult
 from .._result.storing import UNKNOWN
 from .._utils.arrays import bounded_sample, one_hot
+from .._utils.docstrings import shared_parameters
 from .._utils.groups import cluster
 from ._canvas import (
     BLUE,
-    GREY,
     ORANGE,
     canvas,
     draw_legend,
     finish,
-    label_palette,
     legend_width,
     list_height,
     literal,
@@ -41,6 +41,7 @@ _TITLES = {
 }
 
 
+@shared_parameters
 def confidence(
     data: AnnData | MuData, *, key: str = "wigw", ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
@@ -48,14 +49,10 @@ def confidence(
 
     Parameters
     ----------
-    data
-        An object that :func:`scwigw.tl.align` has run on.
-    key
-        The `key_added` of `align`.
-    ax
-        The axes to draw into.
-    show
-        Whether to show the plot; by default it is shown unless `ax` is given. If not, its axes are returned.
+    $data
+    $key
+    $ax
+    $show
     """
     stored = StoredResult.shown(data, key)
     groups = dict(list(stored.confidence.groupby(stored.labels, observed=True)))
@@ -78,6 +75,7 @@ def confidence(
     return finish(axes, ax, show)
 
 
+@shared_parameters
 def proportions(
     data: AnnData | MuData,
     groupby: str | None = None,
@@ -92,16 +90,12 @@ def proportions(
 
     Parameters
     ----------
-    data
-        An object that :func:`scwigw.tl.align` has run on.
+    $data
     groupby
         The column whose groups get a bar each.
-    key
-        The `key_added` of `align`.
-    ax
-        The axes to draw into.
-    show
-        Whether to show the plot; by default it is shown unless `ax` is given. If not, its axes are returned.
+    $key
+    $ax
+    $show
     """
     stored = StoredResult.shown(data, key)
     if groupby is not None:
@@ -138,6 +132,7 @@ def _stacked_bars(stored: StoredResult, groupby: str, ax: Axes | None) -> Axes:
     return axes
 
 
+@shared_parameters
 def coupling(
     data: AnnData | MuData,
     *,
@@ -150,16 +145,12 @@ def coupling(
 
     Parameters
     ----------
-    data
-        An object that :func:`scwigw.tl.align` has run on.
+    $data
     max_cells
         The most query cells that are drawn.
-    key
-        The `key_added` of `align`.
-    ax
-        The axes to draw into.
-    show
-        Whether to show the plot; by default it is shown unless `ax` is given. If not, its axes are returned.
+    $key
+    $ax
+    $show
     """
     stored = StoredResult.of(data, key)
     columns = stored.places("target")
@@ -185,6 +176,7 @@ def coupling(
     return finish(axes, ax, show)
 
 
+@shared_parameters
 def convergence(
     data: AnnData | MuData, *, key: str = "wigw", ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
@@ -192,14 +184,10 @@ def convergence(
 
     Parameters
     ----------
-    data
-        An object that :func:`scwigw.tl.align` has run on.
-    key
-        The `key_added` of `align`.
-    ax
-        The axes to draw into.
-    show
-        Whether to show the plot; by default it is shown unless `ax` is given. If not, its axes are returned.
+    $data
+    $key
+    $ax
+    $show
     """
     record = StoredResult.of(data, key).record
     axes = canvas(ax)
@@ -216,6 +204,7 @@ def convergence(
     return finish(axes, ax, show)
 
 
+@shared_parameters
 def qc(data: AnnData | MuData, *, ax: Sequence[Axes] | None = None, show: bool | None = None) -> list[Axes] | None:
     """Each metric of :func:`scwigw.pp.qc` before the filter, with its thresholds. `ax` takes five axes.
 
@@ -223,10 +212,8 @@ def qc(data: AnnData | MuData, *, ax: Sequence[Axes] | None = None, show: bool |
     ----------
     data
         An object that :func:`scwigw.pp.qc` has run on.
-    ax
-        The axes to draw into.
-    show
-        Whether to show the plot; by default it is shown unless `ax` is given. If not, its axes are returned.
+    $ax
+    $show
     """
     if "rules" not in data.uns.get("qc", {}):
         raise ValueError("There are no quality metrics in .uns['qc']; run scwigw.pp.qc first.")

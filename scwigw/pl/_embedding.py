@@ -10,14 +10,17 @@ from matplotlib.axes import Axes
 from mudata import MuData
 
 from .._data.labels import as_labels
+from .._result.colors import GREY, label_palette, palette
 from .._result.stored import StoredResult
 from .._result.storing import derived_name
 from .._utils.arrays import bounded_sample
+from .._utils.docstrings import shared_parameters
 from .._utils.maps import tsne
 from .._utils.messages import check_choice
-from ._canvas import BLUE, GREY, ORANGE, draw_legend, finish, label_palette, legend_width, literal, palette, panels
+from ._canvas import BLUE, ORANGE, draw_legend, finish, legend_width, literal, panels
 
 
+@shared_parameters
 def embedding(
     data: AnnData | MuData,
     color: str | Sequence[str] | None = None,
@@ -32,8 +35,7 @@ def embedding(
 
     Parameters
     ----------
-    data
-        An object that :func:`scwigw.tl.align` has run on.
+    $data
     color
         `"modality"`, or a column of the query's `.obs`; by default the labels. A list gives a panel for each, and
         `ax` then takes as many axes.
@@ -41,12 +43,9 @@ def embedding(
         `"tsne"`, or `"axes"` for the embedding's first two axes.
     max_cells
         The most cells drawn of each modality.
-    key
-        The `key_added` of `align`.
-    ax
-        The axes to draw into.
-    show
-        Whether to show the plot; by default it is shown unless `ax` is given. If not, its axes are returned.
+    $key
+    $ax
+    $show
     """
     check_choice("layout", layout, ("tsne", "axes"))
     stored = StoredResult.shown(data, key)

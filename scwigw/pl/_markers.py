@@ -8,12 +8,16 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from mudata import MuData
 
+from .._result.colors import GREY
 from .._result.stored import StoredResult
-from ._canvas import GREY, finish, literal, panels, text_width
+from .._utils.docstrings import shared_parameters
+from .._utils.messages import option
+from ._canvas import finish, literal, panels, text_width
 
 _LARGEST_DOT = 90
 
 
+@shared_parameters
 def markers(
     data: AnnData | MuData, *, key: str = "wigw", ax: Sequence[Axes] | None = None, show: bool | None = None
 ) -> list[Axes] | None:
@@ -25,18 +29,14 @@ def markers(
 
     Parameters
     ----------
-    data
-        An object that :func:`scwigw.tl.align` has run on.
-    key
-        The `key_added` of `align`.
-    ax
-        The axes to draw into.
-    show
-        Whether to show the plot; by default it is shown unless `ax` is given. If not, its axes are returned.
+    $data
+    $key
+    $ax
+    $show
     """
     stored = StoredResult.of(data, key)
     if not (tables := stored.record.markers):
-        raise ValueError("This result has no markers; run scwigw.tl.align with labels and `genes`.")
+        raise ValueError(f"This result has no markers; run scwigw.tl.align with labels and {option.genes}.")
     names = stored.record.classes
     genes = list(tables["genes"])
     both = panels(ax, 2, _size(stored))

@@ -10,10 +10,11 @@ from .._data.labels import as_labels
 from .._data.objects import canonical
 from .._labelling.evidence import NOVEL
 from .._labelling.screening import DOUBLET
+from .._result.colors import GREY, as_hex, label_palette, palette
 from .._result.stored import StoredResult
 from .._utils.arrays import lengths, sample_of_each
 from .._utils.maps import place_among, tsne
-from ._canvas import BLUE, DOUBLET_COLOR, GREY, NOVEL_COLOR, ORANGE, as_hex, label_palette, palette, ramp, shades
+from ._canvas import BLUE, DOUBLET_COLOR, NOVEL_COLOR, ORANGE, ramp, shades
 from ._report_tables import compare_assays
 
 _SIDE = 1000

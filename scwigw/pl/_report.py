@@ -18,11 +18,13 @@ from .._atlas.organs import organ_in_words
 from .._data.labels import as_labels
 from .._labelling.evidence import NOVEL
 from .._labelling.screening import DOUBLET
+from .._result.colors import as_hex, label_palette
 from .._result.scoring import SCORE_NAMES
 from .._result.stored import StoredResult
-from .._result.verdict import DOUBTED, SURE, Verdict, judge
+from .._result.verdict import DOUBTED, SURE, judge
+from .._utils.docstrings import shared_parameters
 from .._utils.writing import atomic
-from ._canvas import NOVEL_COLOR, as_hex, label_palette, text_width
+from ._canvas import NOVEL_COLOR, text_width
 from ._diagnostics import qc
 from ._own_map import own_map
 from ._report_tables import compare_assays, dot_plot, groups
@@ -32,6 +34,7 @@ _DPI = 110
 _METHOD = "barycentric weak inner-product Gromov-Wasserstein transport (Mroueh)"
 
 
+@shared_parameters
 def report(data: AnnData | MuData, path: str | PathLike[str], *, key: str = "wigw") -> None:
     """Write one HTML page that works offline: whether to trust the labels, and the evidence to check that by.
 
@@ -40,19 +43,17 @@ def report(data: AnnData | MuData, path: str | PathLike[str], *, key: str = "wig
 
     Parameters
     ----------
-    data
-        An object that :func:`scwigw.tl.align` has run on.
+    $data
     path
         The HTML file to write.
-    key
-        The `key_added` of `align`.
+    $key
     """
     with atomic(path) as draft:
         stored = StoredResult.shown(data, key)
-        draft.write_text(render_report(stored, judge(stored)), encoding="utf-8")
+        draft.write_text(render_report(stored), encoding="utf-8")
 
 
-def render_report(stored: StoredResult, verdict: Verdict) -> str:
+def render_report(stored: StoredResult) -> str:
     inputs = stored.record.inputs
     record = stored.record
     scores = stored.scores or {}
@@ -65,7 +66,7 @@ def render_report(stored: StoredResult, verdict: Verdict) -> str:
     return environment.get_template("report.html").render(
         record=record,
         title=inputs.get("input", "your cells"),
-        verdict=verdict,
+        verdict=judge(stored),
         organ=organ_in_words(record.organ).replace("`", "") if record.organ else None,
         suggested=stored.suggestions is not None,
         simulated="simulated" in stored.data.uns,

@@ -6,13 +6,17 @@ from matplotlib.axes import Axes
 from mudata import MuData
 
 from .. import metrics as measures
+from .._result.colors import GREY
 from .._result.scoring import SCORE_NAMES, partner_ranks, scored_labels, scored_pairs
 from .._result.stored import StoredResult
-from ._canvas import BLUE, GREY, canvas, finish, list_height, literal, text_width
+from .._utils.docstrings import shared_parameters
+from .._utils.messages import option
+from ._canvas import BLUE, canvas, finish, list_height, literal, text_width
 
 _MOST_ANNOTATED = 20
 
 
+@shared_parameters
 def confusion(
     data: AnnData | MuData,
     truth_key: str | None = None,
@@ -25,16 +29,12 @@ def confusion(
 
     Parameters
     ----------
-    data
-        An object that :func:`scwigw.tl.align` has run on.
+    $data
     truth_key
         The query's `.obs` column of true cell types.
-    key
-        The `key_added` of `align`.
-    ax
-        The axes to draw into.
-    show
-        Whether to show the plot; by default it is shown unless `ax` is given. If not, its axes are returned.
+    $key
+    $ax
+    $show
     """
     stored = StoredResult.of(data, key)
     labels = stored.labels
@@ -44,8 +44,8 @@ def confusion(
     known, given = scored_labels(truth, labels, record)
     if not len(known) and truth.index[truth.notna()].isin(record.evidence["paired_cells"]).any():
         raise ValueError(
-            'There is nothing to draw: with prior="pairs", each cell of a known type was handed its RNA\'s label, so '
-            "the two agree by design. Align without the pairs to check the labels against the RNA's."
+            f"There is nothing to draw: with {option.prior:pairs}, each cell of a known type was handed its RNA's "
+            "label, so the two agree by design. Align without the pairs to check the labels against the RNA's."
         )
     if not len(known):
         raise ValueError(f"No query cell has a known type in {truth.name!r}; name another column as `truth_key`.")
@@ -80,6 +80,7 @@ def confusion(
     return finish(axes, ax, show)
 
 
+@shared_parameters
 def metrics(
     data: AnnData | MuData, *, key: str = "wigw", ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
@@ -87,14 +88,10 @@ def metrics(
 
     Parameters
     ----------
-    data
-        An object that :func:`scwigw.tl.align` has run on.
-    key
-        The `key_added` of `align`.
-    ax
-        The axes to draw into.
-    show
-        Whether to show the plot; by default it is shown unless `ax` is given. If not, its axes are returned.
+    $data
+    $key
+    $ax
+    $show
     """
     stored = StoredResult.of(data, key).scores
     if not stored:
@@ -108,6 +105,7 @@ def metrics(
     return finish(axes, ax, show)
 
 
+@shared_parameters
 def retrieval(
     data: AnnData | MuData, *, key: str = "wigw", ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
@@ -115,14 +113,10 @@ def retrieval(
 
     Parameters
     ----------
-    data
-        An object that :func:`scwigw.tl.align` has run on.
-    key
-        The `key_added` of `align`.
-    ax
-        The axes to draw into.
-    show
-        Whether to show the plot; by default it is shown unless `ax` is given. If not, its axes are returned.
+    $data
+    $key
+    $ax
+    $show
     """
     stored = StoredResult.of(data, key)
     record = stored.record
@@ -132,7 +126,9 @@ def retrieval(
         or reference is None
         or not len(cells := scored_pairs(reference.obs_names, stored.query.obs_names, record))
     ):
-        raise ValueError('Retrieval needs mode="cell", and cells in both modalities that were not used as evidence.')
+        raise ValueError(
+            f"Retrieval needs {option.mode:cell}, and cells in both modalities that were not used as evidence."
+        )
     ranks = np.sort(partner_ranks(cells, record))
     n = len(record.source_names)
     ks = np.unique(np.geomspace(1, n, 200).round())

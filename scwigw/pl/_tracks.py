@@ -13,10 +13,12 @@ from matplotlib.figure import Figure
 from mudata import MuData
 
 from .._data.features import are_telling
+from .._result.colors import GREY, label_palette, palette
 from .._result.stored import StoredResult
+from .._utils.docstrings import shared_parameters
 from ..io._coverage import Coverage, choose_loci
 from ..io._type_cells import FragmentFiles, group_cells
-from ._canvas import BLUE, GREY, finish, label_palette, literal, palette, panels, text_width
+from ._canvas import BLUE, finish, literal, panels, text_width
 
 _COLUMNS = 6
 _MOST_TRACKS = 30
@@ -27,6 +29,7 @@ _GENE_LINES = 2
 _ENOUGH_CELLS = 20
 
 
+@shared_parameters
 def tracks(
     data: AnnData | MuData,
     genes: str | Sequence[str] | None = None,
@@ -46,8 +49,7 @@ def tracks(
 
     Parameters
     ----------
-    data
-        An object that :func:`scwigw.tl.align` has run on.
+    $data
     genes
         Names of genes, or places such as `"chr1:100000-120000"`. Of a long gene, the first 100 kb are shown. By default
         each of the twelve largest types gets its best marker.
@@ -55,8 +57,7 @@ def tracks(
         As in :func:`scwigw.io.export`.
     annotation
         A genome build or gene coordinates; by default those that `align` used.
-    key
-        The `key_added` of `align`.
+    $key
     ax
         One axes for each gene.
     show

@@ -1,4 +1,4 @@
-"""The main job."""
+"""`align`: its arguments, and the steps of the method in order."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -19,13 +19,15 @@ from .._data.objects import find_column, read_embedding, require_column
 from .._result.stored import StoredResult
 from .._result.storing import derived_name
 from .._utils.arrays import bounded_sample, one_hot, refuse_dense
+from .._utils.docstrings import shared_parameters
 from .._utils.maps import place_among
-from .._utils.messages import check_key, listed, log
+from .._utils.messages import check_key, listed, log, option
 
 _NEIGHBOURS = 12
 _MOST_CANDIDATES = 3000
 
 
+@shared_parameters
 def transfer(
     data: AnnData | MuData,
     column: str,
@@ -42,15 +44,13 @@ def transfer(
 
     Parameters
     ----------
-    data
-        An object that :func:`align` has run on.
+    $data
     column
         The reference's `.obs` column. Make whole numbers categorical if they name clusters. Or an `.obsm` entry such
         as `"X_umap"`: each query cell then lands among its nearest reference cells of its own label, in either mode.
     reference
         The reference cells, if `data` was aligned to an atlas.
-    key
-        The `key_added` of :func:`align`.
+    $key
     key_added
         The name of the new column; by default `wigw_<column>`, which the next :func:`align` removes.
 
@@ -88,7 +88,7 @@ def transfer(
     values = require_column(owner, stored.record.source, column)
     if stored.record.mode == "prototype" and column != stored.record.label_key:
         warnings.warn(
-            'A prototype coupling gives each cell type its mean; align with mode="cell" to see inside them.',
+            f"A prototype coupling gives each cell type its mean; align with {option.mode:cell} to see inside them.",
             stacklevel=2,
         )
 
@@ -122,6 +122,7 @@ def transfer(
     stored.add({name: carried, f"{name}_confidence": confidence}, "obs", derived=key_added is None)
 
 
+@shared_parameters
 def impute(
     data: AnnData | MuData,
     genes: str | Sequence[str] | None = None,
@@ -142,8 +143,7 @@ def impute(
         The reference cells, if `data` was aligned to an atlas of cells. A table of means is kept in the result.
     layer
         The reference's layer of counts.
-    key
-        The `key_added` of :func:`align`.
+    $key
 
     Returns
     -------
@@ -168,7 +168,9 @@ def impute(
         columns = _find_genes(counts.var, genes, max(len(rows), stored.query.n_obs))
         expression = sparse.vstack(counts.map(partial(_expression, columns), "Reading expression"), format="csr")[rows]
         if stored.record.mode == "prototype":
-            log.info('A prototype coupling imputes cell type means; align with mode="cell" to see inside cell types.')
+            log.info(
+                f"A prototype coupling imputes cell type means; align with {option.mode:cell} to see inside cell types."
+            )
     imputed = AnnData(
         _push(stored, expression).astype(np.float32),
         obs=stored.query.obs.copy(),
@@ -184,7 +186,7 @@ def _expression(columns: np.ndarray, block: sparse.csr_matrix) -> sparse.csr_mat
 
 def _find_genes(var: pd.DataFrame, genes: str | Sequence[str] | None, n_cells: int) -> np.ndarray:
     columns = np.arange(len(var)) if genes is None else _named_genes(var, genes)
-    refuse_dense(n_cells, len(columns), "Name fewer `genes` at a time.")
+    refuse_dense(n_cells, len(columns), f"Name fewer {option.genes} at a time.")
     return columns
 
 
@@ -194,7 +196,8 @@ def _named_genes(var: pd.DataFrame, genes: str | Sequence[str]) -> np.ndarray:
     if wanted.empty or (missing := matches.getnnz(axis=1) == 0).any():
         absent = [] if wanted.empty else wanted["name"][missing]
         raise ValueError(
-            f"`genes` must name genes of the reference, such as {listed(var.index[:3])}; not found: {listed(absent)}."
+            f"{option.genes} must name genes of the reference, such as {listed(var.index[:3])}; not found: "
+            f"{listed(absent)}."
         )
     return pd.unique(matches.indices)
 

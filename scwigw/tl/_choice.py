@@ -23,7 +23,7 @@ from .._data.objects import (
     require_column,
     require_modality,
 )
-from .._utils.messages import listed, log
+from .._utils.messages import listed, log, option
 from ..datasets._atlases import body
 from ._options import Options
 
@@ -81,7 +81,7 @@ def choose_reference(data: AnnData | MuData, options: Options) -> Inputs:
 
     if atlas and keys not in (list(atlas.levels), [atlas.label_key]):
         raise ValueError(
-            f"The atlas holds the labels {listed(atlas.levels)}, not {listed(keys)}; leave out `label_key`."
+            f"The atlas holds the labels {listed(atlas.levels)}, not {listed(keys)}; leave out {option.label_key}."
         )
     is_unlabelled = rna is not None and not has_labels and find_column(data, rna.name, DEFAULT_LABEL_KEY) is None
     if rna and is_unlabelled and (options.allows_evidence or not atlas):
@@ -93,8 +93,8 @@ def choose_reference(data: AnnData | MuData, options: Options) -> Inputs:
     log.info(f"Labelling {query.name!r} from {'the atlas' if atlas else 'the body atlas'}.")
     if atlas is None and not (options.allows_evidence and _has_named_features(query)):
         raise ValueError(
-            "A query needs `atlas`, unless the body atlas can name it by its peaks or genes. Or join it with labelled "
-            "RNA: MuData({'rna': rna, 'atac': atac})."
+            f"A query needs {option.atlas}, unless the body atlas can name it by its peaks or genes. Or join it with "
+            "labelled RNA: MuData({'rna': rna, 'atac': atac})."
         )
     return Inputs(query, None, None, mode or "prototype", gene_var, atlas or body(None, None))
 
@@ -141,7 +141,7 @@ def _with_unlabelled_rna(
 
 def _coupled_without_labels(inputs: Inputs, cause: str) -> Inputs:
     if inputs.mode == "prototype":
-        raise ValueError(f"Prototype mode needs labels. None were given, and {cause}; pass `label_key`.")
+        raise ValueError(f"Prototype mode needs labels. None were given, and {cause}; pass {option.label_key}.")
     return inputs.without_labels(cause)
 
 
@@ -170,8 +170,8 @@ def _rna_name(data: AnnData | MuData, source: str | None, query: Modality, *, ne
     name = None if name == query.name else name
     if needed and not (name and source):
         raise ValueError(
-            "`label_key` names a column of the reference's RNA, and there is none. Leave it out, pass `atlas`, or join "
-            "both modalities: MuData({'rna': rna, 'atac': atac})."
+            f"{option.label_key} names a column of the reference's RNA, and there is none. Leave it out, pass "
+            f"{option.atlas}, or join both modalities: MuData({{'rna': rna, 'atac': atac}})."
         )
     return name
 
@@ -219,7 +219,7 @@ def _tell_of_other_columns(data: AnnData | MuData, rna: Modality) -> None:
     if columns := likely_label_columns(data, rna.name):
         warnings.warn(
             f"The RNA has no column {DEFAULT_LABEL_KEY!r}, so its own labels are not used. If they are in "
-            f"{listed(columns)}, name that column as `label_key`.",
+            f"{listed(columns)}, name that column as {option.label_key}.",
             stacklevel=5,
         )
 

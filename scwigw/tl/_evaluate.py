@@ -1,4 +1,4 @@
-"""Scoring a result against a truth that played no part in it."""
+"""`evaluate`: the scores of a stored result."""
 
 from typing import Any
 
@@ -7,8 +7,10 @@ from mudata import MuData
 
 from .._result.scoring import known_labels
 from .._result.stored import StoredResult
+from .._utils.docstrings import shared_parameters
 
 
+@shared_parameters
 def evaluate(data: AnnData | MuData, truth_key: str | None = None, *, key: str = "wigw") -> dict[str, Any]:
     """Score the labels against a query column, and the coupling against shared barcodes.
 
@@ -17,13 +19,11 @@ def evaluate(data: AnnData | MuData, truth_key: str | None = None, *, key: str =
 
     Parameters
     ----------
-    data
-        An object that :func:`align` has run on.
+    $data
     truth_key
         The query's `.obs` column of true labels; by default the one named like the reference's labels. Without
         that, a multiome is scored against the labels of its RNA.
-    key
-        The `key_added` of :func:`align`.
+    $key
 
     Returns
     -------

@@ -18,7 +18,7 @@ from .._data.features import describe, holds_regions
 from .._data.gene_files import genome_build, read_genes
 from .._data.genomes import UnknownGenomeError, find_genome
 from .._data.objects import FEWEST_GENES, find_modality
-from .._utils.messages import listed, log
+from .._utils.messages import listed, log, option
 from .._utils.opening import readable
 from ._choice import Inputs
 from ._options import GeneSource
@@ -57,7 +57,7 @@ def _given_genes(genes: GeneSource, data: AnnData | MuData, query: Modality) -> 
     if genes is None or isinstance(genes, AnnData):
         return Genes(genes)
     if not isinstance(genes, str | PathLike | pd.DataFrame):
-        raise TypeError(f"`genes` must be a path, a DataFrame or an AnnData; got {type(genes).__name__}.")
+        raise TypeError(f"{option.genes} must be a path, a DataFrame or an AnnData; got {type(genes).__name__}.")
     if isinstance(genes, pd.DataFrame) and query.adata.obs_names.isin(genes.index).any():
         return Genes(AnnData(genes))
     build = genome_build(genes)
@@ -88,7 +88,9 @@ def _found_genes(query: Modality, *, required: bool) -> Genes:
         if not isinstance(error, UnknownGenomeError | NoCountsError):
             warnings.warn(f"Genes are not used as evidence. {error}", stacklevel=5)
         return Genes()
-    log.info(f"Genome: {build}, found from the peaks and confirmed by its genes. To overrule that, pass `genes`.")
+    log.info(
+        f"Genome: {build}, found from the peaks and confirmed by its genes. To overrule that, pass {option.genes}."
+    )
     return Genes(table, build, found=True)
 
 
@@ -135,10 +137,10 @@ def find_activity(
                 f"Check its species, and that it names genes as the reference does ({listed(cells.genes['name'][:3])})."
             )
         elif genes is None:
-            remedy = "Pass a BED or GTF file as `genes`, or a genome build such as 'hg38'."
+            remedy = f"Pass a BED or GTF file as {option.genes}, or a genome build such as 'hg38'."
         else:
             remedy = (
-                f"Check that `genes` is of the same species and genome, and names genes as the reference does "
+                f"Check that {option.genes} is of the same species and genome, and names genes as the reference does "
                 f"({listed(cells.genes['name'][:3])}); a GTF file has both symbols and Ensembl ids."
             )
         raise ValueError(f"Only {shortfall}; {FEWEST_GENES} are needed. {remedy}")

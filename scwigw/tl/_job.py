@@ -129,10 +129,10 @@ def _check_for_the_paper(inputs: Inputs, options: Options) -> None:
         raise ValueError('preset="paper" needs an atlas that was fitted with it too; fit the atlas again.')
     if options.prior in ("genes", "pairs") or options.genes is not None or options.proportions != "auto":
         raise ValueError(
-            'preset="paper" uses no evidence and uniform masses; leave out `prior`, `genes` and `proportions`.'
+            f'preset="paper" uses no evidence and uniform masses; leave out `prior`, {option.genes} and `proportions`.'
         )
     if options.batch_key is not None:
-        raise ValueError('preset="paper" corrects no batches; leave out `batch_key` or the preset.')
+        raise ValueError(f'preset="paper" corrects no batches; leave out {option.batch_key} or the preset.')
     if inputs.mode == "cell":
         n_cells = len(_reference_names(inputs)[0])
         refuse_dense(n_cells, inputs.query.adata.n_obs, 'Leave out preset="paper", or subsample the cells.')
@@ -160,11 +160,11 @@ def _check_against_reference(inputs: Inputs, prior: str | None, proportions: Pro
         and (shared := inputs.query.adata.obs_names.isin(barcodes).sum()) < FEWEST_PAIRS
     ):
         raise ValueError(
-            f'prior="pairs" needs at least {FEWEST_PAIRS} cells with one barcode in both modalities, and there '
+            f"{option.prior:pairs} needs at least {FEWEST_PAIRS} cells with one barcode in both modalities, and there "
             f"are {shared}. Check for suffixes such as '-1', or use genes as evidence."
         )
     if cell_types is None and proportions not in ("auto", "source"):
-        raise ValueError("`proportions` are those of cell types; pass `label_key`, or leave them out.")
+        raise ValueError(f"`proportions` are those of cell types; pass {option.label_key}, or leave them out.")
     if atlas and atlas.has_many_organs and proportions not in ("auto", "source"):
         raise ValueError("`proportions` need one organ's cell types; pass atlas=datasets.atlas('body', organ=...).")
     if cell_types is not None and isinstance(proportions, Mapping):

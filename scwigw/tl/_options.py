@@ -13,7 +13,7 @@ from anndata import AnnData
 from .._atlas.atlas import Atlas
 from .._atlas.modality import PerModality, choose_recipe
 from .._atlas.reference import LabelledCells
-from .._utils.messages import check_choice
+from .._utils.messages import check_choice, option
 from ..transport import FastSettings, PaperSettings
 
 GeneSource: TypeAlias = str | PathLike[str] | pd.DataFrame | AnnData | None
@@ -41,7 +41,7 @@ class Options:
 
     def __post_init__(self) -> None:
         if self.atlas is not None and not isinstance(self.atlas, Atlas):
-            raise TypeError("`atlas` must be an Atlas; get one from Atlas.fit or Atlas.load.")
+            raise TypeError(f"{option.atlas} must be an Atlas; get one from Atlas.fit or Atlas.load.")
         choose_recipe(self.preset, self.n_comps, self.random_state)
         check_choice("mode", self.mode, (None, "prototype", "cell"))
         check_choice("prior", self.prior, ("auto", "genes", "pairs", None))
@@ -49,7 +49,7 @@ class Options:
             check_choice("proportions", self.proportions, ("auto", "source", "uniform"))
         least = self.min_confidence
         if least is not None and not (isinstance(least, Real) and 0 <= least <= 1):
-            raise ValueError(f"`min_confidence` must lie between 0 and 1; got {least!r}.")
+            raise ValueError(f"{option.min_confidence} must lie between 0 and 1; got {least!r}.")
         kind = PaperSettings if self.preset else FastSettings
         if self.solver is not None and not isinstance(self.solver, kind):
             raise TypeError(

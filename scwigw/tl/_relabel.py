@@ -14,9 +14,11 @@ from .._labelling.evidence import NOVEL
 from .._result.corrections import corrected_columns
 from .._result.stored import StoredResult
 from .._result.storing import UNKNOWN, derived_name
-from .._utils.messages import listed, log
+from .._utils.docstrings import shared_parameters
+from .._utils.messages import listed, log, option
 
 
+@shared_parameters
 def relabel(
     data: AnnData | MuData,
     labels: Mapping[Hashable, str] | pd.Series | None,
@@ -32,16 +34,14 @@ def relabel(
 
     Parameters
     ----------
-    data
-        An object that :func:`align` has run on.
+    $data
     labels
         A dict from groups to their labels. Or a Series of labels by cell name, of which those count that differ from
         the present ones. `None` brings all first labels back.
     groupby
         The query's `.obs` column that holds the groups; by default `"wigw_group"`. With `"wigw_label"`, cell types are
         renamed or merged.
-    key
-        The `key_added` of :func:`align`.
+    $key
 
     Examples
     --------
@@ -64,7 +64,7 @@ def relabel(
     if stored.partner:
         rows = stored.partner_rows
         chosen[1] = chosen[1].where(rows < 0, chosen[0].to_numpy(object)[rows])
-    from ..pl._canvas import kept_colors  # matplotlib takes a second to import
+    from .._result.colors import kept_colors
 
     tables, record = corrected_columns(stored, chosen)
     n_undone = np.count_nonzero(stored.is_marked & chosen[0].isna().to_numpy())
@@ -97,7 +97,7 @@ def _by_cell(stored: StoredResult, labels: pd.Series) -> list[pd.Series]:
     if len(unknown := others.index.difference(stored.sides[-1].query.obs_names)):
         raise ValueError(
             f"The query has no cell {listed(unknown, 3)}; its cells are named like {listed(cells[:2])}. If these are "
-            "groups, name their column as `groupby`."
+            f"groups, name their column as {option.groupby}."
         )
     chosen = []
     for side, own in zip(stored.sides, (labels, others), strict=False):
@@ -122,7 +122,7 @@ def _by_group(stored: StoredResult, labels: pd.Series, groupby: str) -> list[pd.
     if len(unknown := labels.index.difference(known)):
         raise ValueError(
             f"{groupby!r} has no group {listed(unknown)}; name some of {listed(present, 12)}, or another column as "
-            "`groupby`."
+            f"{option.groupby}."
         )
     given = [
         pd.Series(labels.reindex(np.asarray(as_labels(column), object)).to_numpy(), column.index, dtype=object)

@@ -18,6 +18,7 @@ from .._labelling.evidence import NOVEL
 from .._labelling.screening import DOUBLET
 from .._result.stored import StoredResult
 from .._utils.arrays import one_hot, sample_of_each
+from .._utils.docstrings import shared_parameters
 from .._utils.messages import listed, log
 from .._utils.threads import serial_blas
 from ._choice import choose_reference
@@ -28,6 +29,7 @@ from ._options import GeneSource, Options
 _MOST_CELLS = 5000
 
 
+@shared_parameters
 def suggest(data: AnnData | MuData, *, genes: GeneSource = None, key: str = "wigw") -> None:
     """Name the novel groups of a result from the body atlas, whatever its own reference was.
 
@@ -40,8 +42,7 @@ def suggest(data: AnnData | MuData, *, genes: GeneSource = None, key: str = "wig
         An object that :func:`align` has run on, and that still has the query's counts.
     genes
         As in :func:`align`. By default the genome is that of the result, or is found from the peaks.
-    key
-        The `key_added` of :func:`align`.
+    $key
     """
     check_object(data, "data", written=True)
     stored = StoredResult.of(data, key)

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._utils.arrays import moment
+from .._utils.docstrings import shared_parameters
 from ._plan import Plan, as_plan
 from ._problem import Problem, as_points
 
@@ -35,6 +36,7 @@ def problem_of(x: ArrayLike, y: ArrayLike, plan: Plan | ArrayLike, ridge: float 
     return Problem(x, y, a, b, ridge), plan
 
 
+@shared_parameters
 def weak_objective(x: ArrayLike, y: ArrayLike, plan: Plan | ArrayLike, *, ridge: float = 0.0) -> float:
     r"""The barycentric weak objective of a plan.
 
@@ -46,12 +48,9 @@ def weak_objective(x: ArrayLike, y: ArrayLike, plan: Plan | ArrayLike, *, ridge:
 
     Parameters
     ----------
-    x, y
-        The source and the target points, one in each row.
-    plan
-        The coupling, source by target points: an array or a :class:`Plan`.
-    ridge
-        The weight of the ridge on the barycenters.
+    $points
+    $plan
+    $ridge
 
     Examples
     --------
@@ -62,6 +61,7 @@ def weak_objective(x: ArrayLike, y: ArrayLike, plan: Plan | ArrayLike, *, ridge:
     return weak_value(problem, plan.pull(problem.y))
 
 
+@shared_parameters
 def igw_objective(x: ArrayLike, y: ArrayLike, plan: Plan | ArrayLike) -> float:
     r"""The ordinary inner-product Gromov-Wasserstein objective of a plan.
 
@@ -69,10 +69,8 @@ def igw_objective(x: ArrayLike, y: ArrayLike, plan: Plan | ArrayLike) -> float:
 
     Parameters
     ----------
-    x, y
-        The source and the target points, one in each row.
-    plan
-        The coupling, source by target points: an array or a :class:`Plan`.
+    $points
+    $plan
 
     Examples
     --------

@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from .._utils.arrays import refuse_dense
+from .._utils.docstrings import shared_parameters
 from .._utils.groups import Landmarks
 from ._objectives import problem_of
 from ._paper import linear_ot
@@ -30,6 +31,7 @@ def _inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return left @ right.T
 
 
+@shared_parameters
 def weak_gw_objective(
     x: ArrayLike,
     y: ArrayLike,
@@ -58,10 +60,8 @@ def weak_gw_objective(
 
     Parameters
     ----------
-    x, y
-        The source and the target points, one in each row.
-    plan
-        The coupling, source by target points: an array or a :class:`Plan`.
+    $points
+    $plan
     relation
         One of those in the table.
     source_kernel, target_kernel
@@ -131,6 +131,7 @@ class Gluing:
     residual: float
 
 
+@shared_parameters
 def glue(y: ArrayLike, plan: Plan | ArrayLike, *, tol: float = 1e-9) -> Gluing:
     """Merge the rows of `plan` whose barycenters over the targets `y` lie within `tol` of each other.
 
@@ -138,8 +139,7 @@ def glue(y: ArrayLike, plan: Plan | ArrayLike, *, tol: float = 1e-9) -> Gluing:
     ----------
     y
         The target points, one in each row.
-    plan
-        The coupling, source by target points: an array or a :class:`Plan`.
+    $plan
     tol
         The distance within which barycenters count as one.
 
@@ -166,6 +166,7 @@ def glue(y: ArrayLike, plan: Plan | ArrayLike, *, tol: float = 1e-9) -> Gluing:
     return Gluing(law.points, law.masses, law.member, kernel, a[:, None] * kernel[law.member], residual)
 
 
+@shared_parameters
 def in_convex_order(
     x: ArrayLike, y: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None, *, tol: float = 1e-7
 ) -> bool:
@@ -176,10 +177,8 @@ def in_convex_order(
 
     Parameters
     ----------
-    x, y
-        The source and the target points, one in each row.
-    a, b
-        Their masses; by default all equal.
+    $points
+    $masses
     tol
         The largest miss that still counts.
 
@@ -261,6 +260,7 @@ def ridge_threshold(problem: Problem) -> float:
     return 2 * float(np.linalg.eigvalsh(problem.source_moment)[-1])
 
 
+@shared_parameters
 def ridge_guarantee(
     x: ArrayLike, y: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None, *, ridge: float
 ) -> RidgeGuarantee:
@@ -268,12 +268,9 @@ def ridge_guarantee(
 
     Parameters
     ----------
-    x, y
-        The source and the target points, one in each row.
-    a, b
-        Their masses; by default all equal.
-    ridge
-        The weight of the ridge on the barycenters.
+    $points
+    $masses
+    $ridge
 
     Examples
     --------

@@ -4,12 +4,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._utils.arrays import refuse_dense
+from .._utils.docstrings import shared_parameters
 from .._utils.threads import serial_blas
 from ._descent import FastSettings, Model, descend
 from ._paper import linear_ot
 from ._problem import Problem, Result, as_matrix
 
 
+@shared_parameters
 def weak_ot(
     x: ArrayLike,
     y: ArrayLike,
@@ -30,14 +32,11 @@ def weak_ot(
 
     Parameters
     ----------
-    x, y
-        The source and the target points, one in each row.
-    a, b
-        Their masses; by default all equal.
+    $points
+    $masses
     A, B
         The fixed matrices of the formula.
-    ridge
-        The weight of the ridge on the barycenters.
+    $ridge
     settings
         The solver's settings.
 

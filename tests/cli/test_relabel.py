@@ -9,7 +9,7 @@ import pytest
 
 from scwigw import pl
 from scwigw.cli import main
-from scwigw.cli._references import is_name
+from scwigw.cli._inputs import is_name
 from scwigw.io import _result_folder as _outputs
 from scwigw.io._label_tables import read_corrections
 
@@ -28,7 +28,7 @@ def _result(_simulated, tmp_path_factory):
     for name, rows in {"a": slice(200, 350), "b": slice(350, 500)}.items():
         renamed(_simulated["atac"][rows]).write_h5ad(folder / f"{name}.h5ad")
     inputs = [str(folder / name) for name in ("a.h5ad", "b.h5ad")]
-    with pytest.raises(SystemExit, match="^0$"):
+    with pytest.raises(SystemExit, match=r"^0$"):
         main(["align", *inputs, "--reference", str(folder / "rna.h5ad"), "--out", str(folder / "out")])
     return folder
 

@@ -49,7 +49,7 @@ def test_label_tables(file, content):
 
 
 def test_a_legacy_code_page_is_read_with_a_warning(file):
-    with pytest.warns(UserWarning, match="line 2 became 'AAG-1,T naïve'"):
+    with pytest.warns(UserWarning, match="read as Windows-1252"):
         assert read_labels(file(LABELS.encode("cp1252")), BARCODES)["AAG-1"] == "T naïve"
 
 

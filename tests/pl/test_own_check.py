@@ -46,7 +46,8 @@ def test_row_numbers_are_no_barcodes(multiome):
     rna = multiome["rna"].copy()
     atac = multiome["atac"][::-1].copy()
     rna.obs_names = atac.obs_names = [str(row) for row in range(rna.n_obs)]
-    assert verdict(tl.align(joined(rna, atac), copy=True))[::2] == ("good", None, False)
+    found = verdict(tl.align(joined(rna, atac), copy=True))
+    assert (found.level, found.agreement) == ("good", None)
 
 
 def test_cells_that_an_atlas_learnt_from_are_not_checked(multiome):

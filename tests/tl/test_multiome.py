@@ -205,8 +205,7 @@ def test_without_the_rna_its_last_labels_are_removed(fresh, atlases):
     assert not [name for name in fresh.obs if name.startswith("rna:wigw")]
 
 
-def test_without_the_body_atlas_the_cells_are_coupled_and_the_user_is_told(fresh, monkeypatch):
-    monkeypatch.setattr("scwigw._utils.downloads._PAUSES", ())
+def test_without_the_body_atlas_the_cells_are_coupled_and_the_user_is_told(fresh):
     fresh["rna"].obs["Cell Type"] = np.resize(["a", "b"], fresh.n_obs)
     with (
         pytest.warns(DoubtWarning, match="no labels.*the body atlas cannot be had.*`label_key`"),

@@ -9,8 +9,8 @@ from sklearn.neighbors import KNeighborsClassifier
 
 import scwigw
 from scwigw import get, pl, tl
+from scwigw._result.colors import as_hex, label_palette
 from scwigw._result.stored import StoredResult
-from scwigw.pl._canvas import as_hex, label_palette
 
 from ..helpers import joined, renamed, snapshot
 
