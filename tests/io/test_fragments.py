@@ -194,7 +194,7 @@ def test_many_barcodes_of_any_length_keep_their_own_numbers(file):
 def test_no_bytes_take_an_index_out_of_bounds(tmp_path):
     """In a process of its own, since numba compiles its checks of bounds in."""
     variables = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
-    command = [sys.executable, "-m", "tests.fragments.any_bytes", tmp_path]
+    command = [sys.executable, "-m", "tests.io.any_bytes", tmp_path]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], env=variables, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
 
