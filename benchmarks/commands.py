@@ -211,6 +211,7 @@ def main() -> None:
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(options.environments, (options.scratch or Path(folder)).absolute(), options.baseline)
+        bench.scratch.mkdir(parents=True, exist_ok=True)
         for row in (row for name in options.only for row in parts[name](bench)):
             print(*row, sep=": ", flush=True)
             rows.append(row)
