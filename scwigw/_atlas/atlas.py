@@ -46,9 +46,9 @@ class Atlas:
     Examples
     --------
     >>> import scwigw
-    >>> mdata = scwigw.datasets.simulated_multiome(400)
-    >>> atlas = scwigw.Atlas.fit(mdata[:300], "cell_type")
-    >>> query = scwigw.tl.align(mdata["atac"][300:], atlas=atlas, copy=True)
+    >>> mdata = scwigw.datasets.simulated_multiome(800)
+    >>> atlas = scwigw.Atlas.fit(mdata[:600], "cell_type")
+    >>> query = scwigw.tl.align(mdata["atac"][600:], atlas=atlas, copy=True)
     >>> bool((query.obs["wigw_label"] == query.obs["cell_type"].astype(str)).mean() > 0.9)
     True
     """

@@ -83,7 +83,7 @@ class Reference:
     paired: PairedCells | None = None
     #: If `cells` have replaced the atlas's own: those, which its scaling and its pairs still refer to.
     replaced: LabelledCells | None = None
-    #: Whether each of the `cells` is a whole state, from a table of means. Only this class asks.
+    #: Whether each of the `cells` is a whole state, from a table of means.
     of_profiles: bool = False
     #: Whose data it is, for a ready atlas.
     credit: str | None = None

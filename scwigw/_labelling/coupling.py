@@ -35,7 +35,7 @@ class Coupling(NamedTuple):
     #: Reference cells by all query cells. In prototype mode it is grouped by cell type.
     plan: Plan
     #: Query cells by cell types: each type's share of the cell's mass.
-    probabilities: np.ndarray
+    masses: np.ndarray
     #: The joint embedding: the query in it, and what takes reference cells there.
     query_embedding: np.ndarray
     reference_map: Callable[[np.ndarray], np.ndarray]
@@ -236,6 +236,7 @@ def _joint_axes(x: np.ndarray, a: np.ndarray, y: np.ndarray, cross: np.ndarray) 
 class Calls(NamedTuple):
     cell_types: np.ndarray
     confidence: np.ndarray
+    #: The `masses`, spread evenly over the types as far as they are not to be believed.
     probabilities: np.ndarray
     #: None under the paper's recipe, which has no notion of it.
     novelty: np.ndarray | None
@@ -245,7 +246,7 @@ class Calls(NamedTuple):
 
 
 def call_cells(coupled: np.ndarray, evidence: Evidence | None) -> Calls:
-    """The label is the type with most mass; confidence = mass x trust in the evidence x (1 - novelty)."""
+    """The label is the type with most mass; confidence = mass x backing x trust in the evidence x (1 - novelty)."""
     cells = np.arange(len(coupled))
     best = coupled.argmax(axis=1)
     mass = coupled[cells, best]

@@ -21,7 +21,7 @@ from ..transport import FastSettings, PaperSettings
 from ._assays import embed_and_cluster
 from ._couplings import couple_cells
 from ._gathering import gather_evidence
-from ._job import fit_or_load_atlas, take_inputs
+from ._job import fit_or_take_atlas, take_inputs
 from ._naming import label_cells, name_cells
 from ._options import GeneSource, Options, Proportions
 from ._recording import describe_coupling, describe_result, proportions_table, with_scores
@@ -172,7 +172,7 @@ def align(
 def _by_evidence(data: AnnData | MuData, options: Options) -> Alignment:
     """The seven steps of docs/method.md."""
     job = take_inputs(data, options)
-    reference = fit_or_load_atlas(job)
+    reference = fit_or_take_atlas(job)
     assays = embed_and_cluster(job, reference)
     findings = gather_evidence(job, reference, assays)
     couplings = couple_cells(job, assays, findings)
@@ -184,14 +184,14 @@ def _as_in_the_paper(data: AnnData | MuData, options: Options) -> Alignment:
     """The same without clusters or evidence."""
     assert not isinstance(options.solver, FastSettings)
     job = take_inputs(data, options)
-    reference = fit_or_load_atlas(job)
+    reference = fit_or_take_atlas(job)
     query = embed_query(reference, job.inputs.query, None, job.recipe)
     prototypes = job.inputs.mode == "prototype"
     coupling = couple_as_in_paper(
         reference_cells(reference, job.recipe), query.cells, prototypes=prototypes, settings=options.solver
     )
     raise_doubts(Doubt.of("paper"))
-    calls = call_cells(coupling.probabilities, None)
+    calls = call_cells(coupling.masses, None)
     labels = None if job.inputs.unnamed else name_cells(calls, reference, query.usable, options.min_confidence)
     result = describe_coupling(job, reference, reference, coupling, query.usable, CellResults(labels))
     if labels is None:

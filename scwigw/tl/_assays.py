@@ -40,8 +40,8 @@ class Assay:
     embedded: EmbeddedQuery
     screening: Screening
     clusters: Clusters
-    #: Of the cells that have counts, if there are several samples.
-    samples: pd.Categorical | None
+    #: The sample of each cell that has counts, if there are several.
+    batches: pd.Categorical | None
 
     @classmethod
     def of(
@@ -57,8 +57,8 @@ class Assay:
         cells = replace(embedded.cells, sample=screening.sample(recipe.seed))
         points = remove_batch_effects(cells.embedding, cells.batches, recipe.seed)
         clusters = cluster_cells(points, cells.scale, cells.sample, recipe.seed)
-        samples = None if batches is None else batches[embedded.usable]
-        return cls(modality, activity, embedded._replace(cells=cells), screening, clusters, samples)
+        batches = None if batches is None else batches[embedded.usable]
+        return cls(modality, activity, embedded._replace(cells=cells), screening, clusters, batches)
 
     @cached_property
     def names(self) -> pd.Index:

@@ -34,7 +34,7 @@ class Inputs:
 
     query: Modality
     #: The cells in the object that the query is coupled to, and their labels; None if an atlas brings its own.
-    reference: Modality | None
+    coupled_rna: Modality | None
     annotation: Annotation | None
     mode: str
     #: The `.var` of the object's RNA, which may have gene coordinates even if its cells are not the reference.
@@ -49,7 +49,7 @@ class Inputs:
     @property
     def own_modality(self) -> str | None:
         """The name of the modality that holds the reference cells alone, if there is one."""
-        return self.reference.name if self.reference and self.reference.adata is not self.query.adata else None
+        return self.coupled_rna.name if self.coupled_rna and self.coupled_rna.adata is not self.query.adata else None
 
     def without_labels(self, cause: str) -> "Inputs":
         return replace(self, atlas=None, partner=None, unnamed=cause)

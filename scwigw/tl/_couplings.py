@@ -31,7 +31,7 @@ class Couplings(NamedTuple):
     to_reference: dict[Assay, Coupling]
     #: The query's coupling that is stored, the cells of its rows, and the evidence that it rests on.
     stored: Coupling
-    source: Reference
+    coupled_reference: Reference
     account: Account
 
 
@@ -53,15 +53,21 @@ def _coupled_to_own_rna(job: Job, assays: Assays) -> tuple[Coupling, Reference, 
     assert rna is not None
     embedded = Embedded(spread(rna.clusters.points, rna.embedded.usable, 0), rna.embedded.usable.astype(int))
     with_genes = job.genes.table is not None or could_link_genes(job.inputs)
-    source = fit_reference(rna.modality, None, job.recipe, embedded=embedded, with_genes=with_genes, batch_key=None)
+    rna_reference = fit_reference(
+        rna.modality, None, job.recipe, embedded=embedded, with_genes=with_genes, batch_key=None
+    )
 
-    atac = replace(assays.query, activity=find_activity(job.genes.table, source.cells, job.inputs, required=False))
-    proportions = given_proportions("source", source.cells) if job.options.proportions == "source" else None
-    evidence, account, _ = weigh(atac, sample_genes(atac, atac.activity), source, job.recipe, job.prior, proportions)
+    atac = replace(
+        assays.query, activity=find_activity(job.genes.table, rna_reference.cells, job.inputs, required=False)
+    )
+    proportions = given_proportions("source", rna_reference.cells) if job.options.proportions == "source" else None
+    evidence, account, _ = weigh(
+        atac, sample_genes(atac, atac.activity), rna_reference, job.recipe, job.prior, proportions
+    )
     log.info(f"Coupling the ATAC to the RNA. Evidence: {account['summary']}.")
     if evidence.feeble or (evidence.ambiguity and evidence.ambiguity.disagreement > MUCH_DISAGREEMENT):
         raise_doubts(Doubt.of("weak_coupling"))
-    return _coupled(job, atac, evidence, source, proportions, job.inputs.mode), source, account
+    return _coupled(job, atac, evidence, rna_reference, proportions, job.inputs.mode), rna_reference, account
 
 
 def _coupled(

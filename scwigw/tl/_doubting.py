@@ -52,10 +52,10 @@ def _doubts(assays: Assays, assay: Assay, findings: Findings, calls: Calls) -> l
     if doubts or "genome" in evidence.feeble:
         return doubts
 
-    if assay.samples is not None:
-        failed = _failed_samples(cells, assay.samples)
+    if assay.batches is not None:
+        failed = _failed_samples(cells, assay.batches)
         doubts += [_on_failed_samples(failed)] if len(failed) else []
-        cells = cells[~assay.samples.isin(failed.index)]
+        cells = cells[~assay.batches.isin(failed.index)]
     ambient = float(cells["ambient"].mean())
     if ambient >= _MANY:
         doubts.append(Doubt.of("ambient", fraction=ambient, molecule="RNA" if with_rna else "DNA"))

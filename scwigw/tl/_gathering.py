@@ -46,10 +46,10 @@ class Findings(NamedTuple):
 
 
 def gather_evidence(job: Job, reference: Reference, assays: Assays) -> Findings:
-    samples = {assay: sample_genes(assay, assay.activity) for assay in assays}
+    gene_samples = {assay: sample_genes(assay, assay.activity) for assay in assays}
     organ = None
     if reference.has_many_organs:
-        organ = find_organ(reference, [sample for sample in samples.values() if sample])
+        organ = find_organ(reference, [sample for sample in gene_samples.values() if sample])
         reference = of_organ(reference, organ.name)
 
     query = assays.query
@@ -58,9 +58,9 @@ def gather_evidence(job: Job, reference: Reference, assays: Assays) -> Findings:
     proportions = proportions_of_types(job, reference)
     own = {}
     if rna and rna.activity:
-        own[rna] = weigh(rna, samples[rna], reference, job.recipe, "genes", proportions)
+        own[rna] = weigh(rna, gene_samples[rna], reference, job.recipe, "genes", proportions)
     if query.activity or reference.n_pairs or not own:
-        own[query] = weigh(query, samples[query], reference, job.recipe, prior, proportions)
+        own[query] = weigh(query, gene_samples[query], reference, job.recipe, prior, proportions)
     if len(own) == 2 and own[query].evidence.feeble and assays.is_paired:
         log.info("The ATAC alone names no cell type, so it only helps to tell similar cells apart.")
         del own[query]

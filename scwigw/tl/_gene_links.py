@@ -99,7 +99,7 @@ def find_activity(
 ) -> Activity | None:
     """The query's gene activity. If it is not `required` and cannot be had, there is none."""
     query = inputs.query
-    reference = inputs.reference
+    reference = inputs.coupled_rna
     if (
         required
         and reference

@@ -42,13 +42,13 @@ class Job:
     @property
     def couples_own_rna(self) -> bool:
         """Whether an atlas without cells names a multiome, whose two assays are then coupled to each other."""
-        return self.inputs.partner is not None and self.inputs.reference is not None
+        return self.inputs.partner is not None and self.inputs.coupled_rna is not None
 
 
 def take_inputs(data: AnnData | MuData, options: Options) -> Job:
     inputs = choose_reference(data, options)
     atlas = inputs.atlas
-    if atlas and not (inputs.partner and inputs.reference):
+    if atlas and not (inputs.partner and inputs.coupled_rna):
         _require_cells(atlas, inputs.mode, options)
     if options.preset:
         _check_for_the_paper(inputs, options)
@@ -56,13 +56,13 @@ def take_inputs(data: AnnData | MuData, options: Options) -> Job:
     _check_against_reference(inputs, prior, options.proportions)
     batches = _read_samples(data, inputs, options.batch_key)
 
-    source = options.genes
+    given_genes = options.genes
     if atlas and atlas.of_atac and prior != "genes":
-        source = None
+        given_genes = None
         prior = prior and "pairs"
     has_no_other_evidence = atlas is not None and atlas.needs_genes and not _names_the_rna(inputs)
-    needs_genes = prior == "genes" or source is not None or (has_no_other_evidence and inputs.mode == "prototype")
-    genes = settle_genes(source, data, inputs, required=needs_genes, search=prior != "pairs") if prior else Genes()
+    needs_genes = prior == "genes" or given_genes is not None or (has_no_other_evidence and inputs.mode == "prototype")
+    genes = settle_genes(given_genes, data, inputs, required=needs_genes, search=prior != "pairs") if prior else Genes()
     rests_on_the_atac = inputs.partner is not None and has_no_other_evidence
     if atlas and rests_on_the_atac and not find_activity(genes.table, atlas.cells, inputs, required=needs_genes):
         inputs = inputs.without_labels("neither assay could be linked to the atlas's genes")
@@ -72,17 +72,17 @@ def take_inputs(data: AnnData | MuData, options: Options) -> Job:
     return Job(data, options, inputs, recipe, prior, genes, needs_genes, *batches)
 
 
-def fit_or_load_atlas(job: Job) -> Reference:
+def fit_or_take_atlas(job: Job) -> Reference:
     """What names the cells. RNA cells in the object become an atlas, of their clusters if they have no labels."""
     inputs = job.inputs
-    if inputs.reference is None or inputs.partner:
+    if inputs.coupled_rna is None or inputs.partner:
         assert inputs.atlas is not None
         return inputs.atlas
-    if inputs.annotation and (stored := inputs.reference.adata.uns.get(f"{inputs.annotation.key}_doubt")):
+    if inputs.annotation and (stored := inputs.coupled_rna.adata.uns.get(f"{inputs.annotation.key}_doubt")):
         keep_doubts(Doubt.from_json(stored))
     with_genes = job.prior is not None and (job.needs_genes or job.genes.table is not None or could_link_genes(inputs))
     return fit_reference(
-        inputs.reference,
+        inputs.coupled_rna,
         inputs.annotation,
         job.recipe,
         inputs.atlas,
@@ -141,11 +141,11 @@ def _check_for_the_paper(inputs: Inputs, options: Options) -> None:
 def _reference_names(inputs: Inputs) -> tuple[Any, Any]:
     """The reference's barcodes and cell types, whether the object or the atlas holds them."""
     atlas = inputs.atlas
-    if inputs.reference:
+    if inputs.coupled_rna:
         cell_types = None if inputs.annotation is None else inputs.annotation.labels.categories
         if inputs.partner and atlas:
             cell_types = atlas.cells.type_names
-        return inputs.reference.adata.obs_names, cell_types
+        return inputs.coupled_rna.adata.obs_names, cell_types
     assert atlas is not None
     return atlas.cells.names, atlas.cells.type_names
 

@@ -32,9 +32,7 @@ class Named(NamedTuple):
 
 def label_cells(job: Job, assays: Assays, findings: Findings, couplings: Couplings) -> Named:
     reference = findings.reference
-    calls = {
-        assay: call_cells(couplings.to_reference[assay].probabilities, findings.evidence[assay]) for assay in assays
-    }
+    calls = {assay: call_cells(couplings.to_reference[assay].masses, findings.evidence[assay]) for assay in assays}
     is_named = np.zeros(assays.n_cells, bool)
     for assay in assays:
         if assay in findings.own or assays.is_paired:

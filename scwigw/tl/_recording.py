@@ -47,7 +47,7 @@ def describe_result(job: Job, assays: Assays, findings: Findings, couplings: Cou
     groups = assays.groups(lead)
     cells = {assay: _cell_results(assays, assay, couplings, named, groups) for assay in assays}
     result = describe_coupling(
-        job, findings.reference, couplings.source, couplings.stored, query.embedded.usable, cells[query]
+        job, findings.reference, couplings.coupled_reference, couplings.stored, query.embedded.usable, cells[query]
     )
 
     pairs = couplings.account
@@ -80,11 +80,11 @@ def describe_result(job: Job, assays: Assays, findings: Findings, couplings: Cou
 
 
 def describe_coupling(
-    job: Job, reference: Reference, source: Reference, coupling: Coupling, usable: np.ndarray, query: CellResults
+    job: Job, reference: Reference, coupled: Reference, coupling: Coupling, usable: np.ndarray, query: CellResults
 ) -> Alignment:
-    """As far as it does not depend on any evidence. The `reference` names the cells, and the `source` has the rows."""
+    """As far as no evidence bears on it. The `reference` names the cells, and the `coupled` one has the rows."""
     inputs = job.inputs
-    cells = source.cells
+    cells = coupled.cells
     names = inputs.query.adata.obs_names
     in_object = inputs.own_modality
     source_embedding = coupling.reference_map(cells.embedding).astype(np.float32)
@@ -95,7 +95,7 @@ def describe_coupling(
         source=in_object or "atlas",
         target=inputs.query.name,
         source_in_object=in_object is not None,
-        settings=_settings(job, source),
+        settings=_settings(job, coupled),
         evidence=account_of(None, None, names),
         proportions_origin="paper",
         doubts=(),
