@@ -1,12 +1,16 @@
 import os
+import re
 import socket
+import warnings
 from pathlib import Path
+from string import Formatter
 
 import matplotlib
 import pytest
 from hypothesis import settings
 
 import scwigw
+from scwigw._doubts import _WORDS
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -55,6 +59,15 @@ def _aligned_cells(_simulated):
 def aligned(_aligned_cells):
     """The simulated multiome, aligned in cell mode."""
     return _aligned_cells.copy()
+
+
+@pytest.fixture(autouse=True)
+def _allowed_doubts(request):
+    """Python filters warnings by their words, so each code is known by the longest fixed part of its message."""
+    for marker in request.node.iter_markers("doubts"):
+        for code in marker.args:
+            words = max((fixed for fixed, *_ in Formatter().parse(_WORDS[code])), key=len)
+            warnings.filterwarnings("ignore", f".*{re.escape(words)}", scwigw.DoubtWarning)
 
 
 @pytest.fixture(autouse=True)

@@ -1,8 +1,10 @@
+from collections.abc import Mapping
+
 import h5py
 import mudata
 import numpy as np
 import pandas as pd
-from anndata import AnnData
+from anndata import AnnData, Raw
 from mudata import MuData
 from scipy import sparse
 from scipy.stats import ortho_group
@@ -25,9 +27,21 @@ def accuracy(atac):
 
 
 def snapshot(data):
-    """All that a failed call could have changed."""
-    parts = [data, *getattr(data, "mod", {}).values()]
-    return [(part.shape, list(part.obs), list(part.obsm), list(part.obsp), list(part.uns)) for part in parts]
+    """All that a call could have changed, as plain values that compare by their content."""
+    if isinstance(data, AnnData | MuData):
+        slots = ("X", "layers", "raw") if isinstance(data, AnnData) else ("mod",)
+        return {slot: snapshot(getattr(data, slot)) for slot in (*slots, "obs", "var", "obsm", "varm", "obsp", "uns")}
+    if isinstance(data, Raw):
+        return [snapshot(data.X), snapshot(data.var)]
+    if isinstance(data, Mapping):
+        return [(name, snapshot(value)) for name, value in data.items()]
+    if isinstance(data, pd.DataFrame):
+        return [data.to_csv(), [repr(dtype) for dtype in data.dtypes]]
+    if sparse.issparse(data):
+        return [data.format, snapshot(data.toarray())]
+    if isinstance(data, np.ndarray):
+        return [data.shape, str(data.dtype), repr(data.tolist()) if data.dtype.hasobject else data.tobytes()]
+    return repr(data)
 
 
 def gene_table(rna):

@@ -57,6 +57,7 @@ def test_a_difference_between_the_experiments_does_not_move_the_borders(donors):
     assert (query.obs["wigw_novelty"] > 0.5).mean() < 0.03
 
 
+@pytest.mark.doubts("novel")
 def test_a_type_that_it_lacks_is_novel(donors):
     query = tl.align(donors[1], atlas=Atlas.fit(donors[0][donors[0].obs["cell_type"] != "Mono"]), copy=True)
     novel = (query.obs["wigw_novelty"] > 0.5).groupby(query.obs["cell_type"] == "Mono").mean()
@@ -64,6 +65,7 @@ def test_a_type_that_it_lacks_is_novel(donors):
     assert novel[False] < 0.05
 
 
+@pytest.mark.doubts("novel")
 def test_cells_like_those_labelled_novel_stay_novel(donors):
     reference = donors[0].copy()
     reference.obs["cell_type"] = reference.obs["cell_type"].cat.rename_categories({"NK": "novel"})

@@ -43,6 +43,7 @@ def test_an_atlas_of_embeddings_is_saved_too(tmp_path):
 
 
 @pytest.mark.parametrize("cells", [1, 5, 60])
+@pytest.mark.doubts("shallow")
 def test_a_paired_atlas_labels_a_small_sorted_sample(atlas, query, cells):
     sorted_cells = query[query.obs["cell_type"] == "Type 1"][:cells]
     assert accuracy(tl.align(sorted_cells, atlas=atlas, copy=True)) > 0.95

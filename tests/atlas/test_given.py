@@ -72,6 +72,7 @@ def test_a_latent_space_without_an_order_gets_its_leading_axes_back(pca):
     assert "latent space" in words
 
 
+@pytest.mark.doubts("novel")
 def test_transport_alone_names_real_blood_from_muons_lsi(blood, caplog):
     assert accuracy(tl.align(joined(blood[0], renamed(blood[1])), use_rep={"atac": "X_lsi"}, copy=True)["atac"]) > 0.92
     assert "'X_lsi' is taken for an LSI" in caplog.text

@@ -82,6 +82,7 @@ def test_features_of_other_tools(var, kind, first):
     assert tuple(describe(var).loc[0, ["chrom", "start", "end"]]) == first
 
 
+@pytest.mark.doubts("wrong_genome", "no_markers", "shallow")
 def test_another_genome_build_is_named_and_the_right_one_is_not(real_data):
     rna, atac = (scwigw.io.read(real_data / name) for name in ("blood_rna.h5ad", "marrow_atac.h5ad"))
     atlas = scwigw.Atlas.fit(rna)

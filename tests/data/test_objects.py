@@ -73,6 +73,7 @@ def test_what_cannot_be_used_is_refused_in_words(stored, atlas):
             call(stored)
 
 
+@pytest.mark.doubts("no_evidence", "ambiguous")
 def test_in_multivis_layout_the_rna_cells_are_no_query(mdata, tmp_path):
     sides = {"expression": mdata["rna"][:250], "accessibility": mdata["atac"][250:]}
     both = anndata.concat(sides, join="outer", label="modality", merge="first")
@@ -100,25 +101,36 @@ CHANGES = {
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_changed_result_is_used_or_refused_with_a_remedy(aligned, tmp_path, change):
     small = aligned[:80].copy()
+
+    def report_is_whole():
+        (tmp_path / "r.html").unlink(missing_ok=True)
+        pl.report(small, tmp_path / "r.html")
+        return "</html>" in (tmp_path / "r.html").read_text(encoding="utf-8")
+
+    calls = {
+        "cells by label": lambda: sorted(get.summary(small)["n_cells"]),
+        "places": lambda: get.joint(small).obsm["X_wigw"].tolist(),
+        "markers": lambda: get.markers(small)["gene"].tolist(),
+        "coupling": lambda: get.coupling(small).to_numpy().tolist(),
+        "accuracy": lambda: tl.evaluate(small)["accuracy"],
+        "report": report_is_whole,
+    }
+    expected = {name: call() for name, call in calls.items()}
     CHANGES[change](small["atac"])
-    calls = [
-        get.summary,
-        get.joint,
-        get.markers,
-        get.coupling,
-        tl.evaluate,
-        lambda data: pl.report(data, tmp_path / "r.html"),
-    ]
-    for call in calls:
+    if change == "numbers as labels":
+        expected |= {"cells by label": [26, 27, 27], "accuracy": 0}
+    for name, call in calls.items():
         try:
-            call(small)
+            found = call()
         except ValueError as error:
-            said = str(error)
+            found = error
+        if isinstance(found, ValueError):
+            assert any(word in str(found) for word in ("align again", "name one of", "truth")), found
         else:
-            continue
-        assert any(word in said for word in ("align again", "name one of", "truth")), said
+            assert found == expected[name], name
 
 
+@pytest.mark.doubts("shallow")
 def test_cells_joined_from_another_reference_are_refused(mdata):
     rna = mdata["rna"]
     atac = mdata["atac"]

@@ -209,6 +209,7 @@ def test_fetch_fills_the_cache_for_a_run_without_a_network(marrow, monkeypatch):
     assert tl.align(marrow.query[:500], copy=True).uns["wigw"]["genome"]["build"] == "hg19"
 
 
+@pytest.mark.doubts("novel")
 def test_a_reference_of_ones_own_needs_no_genes(marrow):
     """One of its genes has a name that reads like an interval."""
     rna = marrow.reference.copy()
@@ -217,6 +218,7 @@ def test_a_reference_of_ones_own_needs_no_genes(marrow):
     pd.testing.assert_frame_equal(mdata["atac"].obs, given["atac"].obs)
 
 
+@pytest.mark.doubts("no_evidence", "ambiguous")
 def test_offline_it_goes_on_at_once_without_genes(marrow, tmp_path, monkeypatch):
     monkeypatch.setenv("SCWIGW_CACHE", str(tmp_path))
     monkeypatch.setenv("SCWIGW_GENCODE_URL", "http://127.0.0.1:1")

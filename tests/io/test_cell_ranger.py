@@ -48,6 +48,7 @@ def test_every_way_to_name_arc_output(mdata, tmp_path, prefix, form, given):
     np.testing.assert_array_equal(read["atac"].obs["atac_fragments"], 40 * atac.X.toarray().sum(axis=1))
 
 
+@pytest.mark.doubts("no_labels")
 def test_the_peak_annotation_is_read_used_and_saved(mdata, tmp_path):
     del mdata["rna"].var["interval"]
     write_arc_h5(tmp_path / "s_filtered_feature_bc_matrix.h5", mdata["rna"], mdata["atac"])

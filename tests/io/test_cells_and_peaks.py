@@ -28,6 +28,7 @@ def test_cells_are_told_from_droplets(n_empty, ambient, spread):
     assert called[2001:].sum() < 20
 
 
+@pytest.mark.doubts("too_small_for_peaks")
 def test_the_peaks_of_a_rare_type_are_found_in_its_own_cluster(tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
     names = [f"chr1:{8000 * k}-{8000 * k + 500}" for k in range(1, 3001)]
@@ -64,10 +65,12 @@ def study(tmp_path_factory):
     return folder, truth
 
 
+@pytest.mark.doubts("too_small_for_peaks")
 def test_a_folder_without_a_matrix_is_read_by_its_fragments(study):
     assert io.read(study[0] / "a").n_obs == 300
 
 
+@pytest.mark.doubts("too_small_for_peaks")
 def test_several_files_share_their_peaks(study):
     both = io.read_fragments([study[0] / name / "outs/fragments.tsv.gz" for name in "ab"])
     assert both.obs["sample"].value_counts().to_dict() == {"a": 300, "b": 300}

@@ -176,6 +176,7 @@ def test_a_fourth_column_without_barcodes_is_never_taken_for_them(file, fourth, 
         io.read_fragments(file(lines.encode()), PEAKS)
 
 
+@pytest.mark.doubts("too_small_for_peaks")
 def test_numbered_cells_are_fragments_and_scored_peaks_are_not(file):
     def numbered(step):
         return file("".join(f"chr1\t{step * k}\t{step * k + 90}\t{500 + k % 9}\n" for k in range(99)).encode(), "a.bed")

@@ -112,6 +112,7 @@ def test_a_damaged_matrix_and_a_packed_store_are_named(tmp_path, mdata):
         io.read(tmp_path / "a.h5.gz")
 
 
+@pytest.mark.doubts("too_small_for_peaks")
 def test_fragments_are_found_beside_their_hidden_twin_and_their_list_of_cells(tmp_path):
     (tmp_path / "s_atac_fragments.bed").write_text(FRAGMENTS)
     (tmp_path / "._s_atac_fragments.bed").write_bytes(bytes(100))
@@ -129,12 +130,14 @@ def test_fragments_are_found_beside_their_hidden_twin_and_their_list_of_cells(tm
         ("fragments_a.tsv", "singlecell_b.csv", ["A-1", "C-1"]),
     ],
 )
+@pytest.mark.doubts("too_small_for_peaks")
 def test_a_list_beside_the_fragments_counts_if_it_is_that_samples(tmp_path, name, beside, cells):
     (tmp_path / name).write_text(FRAGMENTS)
     (tmp_path / beside).write_text("barcode,is_cell\nA-1,1\nC-1,0\n")
     assert list(io.read(tmp_path / name).obs_names) == cells
 
 
+@pytest.mark.doubts("too_small_for_peaks")
 def test_a_list_of_all_droplets_and_fragments_without_a_barcode_give_no_cells(tmp_path):
     droplets = [f"G{k}-1" for k in range(90)]
     more = [f"chr1\t9\t90\t{name}\t1\n" for name in (*droplets, *100 * ["None", "NA", "-"])]

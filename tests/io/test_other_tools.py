@@ -42,6 +42,7 @@ def test_names_in_a_column_under_a_numbered_index(mdata, clean_labels):
     assert (labels == clean_labels["wigw_label"]).mean() > 0.99
 
 
+@pytest.mark.doubts("novel")
 def test_numbered_peaks_match_by_position_only_if_they_are_as_many(mdata):
     atac = mdata["atac"]
     atac.var = pd.DataFrame(index=pd.RangeIndex(atac.n_vars).astype(str))

@@ -54,6 +54,7 @@ def with_barcodes(atac, counts, name):
     return anndata.concat([atac, anndata.AnnData(sparse.csr_matrix(counts), obs, atac.var)], merge="same")
 
 
+@pytest.mark.doubts("novel")
 def test_doublets_are_doubted_in_their_own_sample_and_are_not_novel(cells):
     atlas, atac = cells
     one, other = np.random.default_rng(0).integers(400, size=(2, 90))
@@ -68,6 +69,7 @@ def test_doublets_are_doubted_in_their_own_sample_and_are_not_novel(cells):
     assert (obs["wigw_novelty"][~double] > 0.5).mean() < 0.03
 
 
+@pytest.mark.doubts("ambient")
 def test_nearly_empty_barcodes_are_neither_confident_nor_novel(cells):
     atlas, atac = cells
     counts = atac.X[:600].copy()

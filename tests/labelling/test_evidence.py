@@ -27,11 +27,13 @@ def test_pairs_name_two_to_fifty_classes(n_classes, dims):
 
 @pytest.mark.parametrize("n_classes", [2, 4, 9])
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.doubts("novel")
 def test_geometry_names_uneven_classes_in_any_basis(n_classes, seed):
     sizes = (300 * 0.75 ** np.arange(n_classes) / 1.5 ** (np.arange(n_classes) > 0)).astype(int)
     assert accuracy(tl.align(blobs(sizes, sizes, seed=seed), use_rep="X_emb", copy=True)["atac"]) > 0.95
 
 
+@pytest.mark.doubts("novel")
 def test_shares_are_estimated_with_absent_classes():
     mdata = blobs([200, 100, 100, 50], [20, 0, 180, 200], pairs=30)
     tl.align(mdata, **PAIRS)
@@ -46,6 +48,7 @@ def test_shares_are_estimated_with_absent_classes():
     ("proportions", "expected"),
     [("uniform", [1 / 3] * 3), ("source", [0.5, 0.3, 0.2]), (pd.Series({"c2": 3, "c0": 1}), [0.25, 0, 0.75])],
 )
+@pytest.mark.doubts("mostly_novel")
 def test_given_shares_are_the_couplings(proportions, expected):
     mdata = tl.align(blobs([100, 60, 40], [50, 0, 150], pairs=20), **PAIRS, proportions=proportions, copy=True)
     np.testing.assert_allclose(scwigw.get.coupling(mdata).sum(axis=1), expected, atol=1e-5)
@@ -67,12 +70,14 @@ def test_a_symmetric_case_names_the_swap_and_the_remedy():
     assert mdata["atac"].obs["wigw_confidence"].max() < 0.9
 
 
+@pytest.mark.doubts("ambiguous")
 def test_geometry_is_not_sure_of_wrong_names_when_the_shares_differ():
     mdata = tl.align(blobs([300, 100, 50], [50, 300, 100]), use_rep="X_emb", copy=True)
     obs = mdata["atac"].obs
     assert ((obs["wigw_confidence"] > 0.9) & (obs["wigw_label"].astype(str) != obs["cell_type"])).mean() < 0.02
 
 
+@pytest.mark.doubts("novel")
 def test_a_cell_between_two_classes_is_doubted():
     mdata = blobs([200, 150, 100], [200, 150, 100], pairs=40, noise=0.6)
     obs = tl.align(mdata, **PAIRS, copy=True)["atac"].obs
@@ -88,6 +93,7 @@ def test_false_pairs_are_found_out():
     assert mdata["atac"].obs["wigw_confidence"].max() < 0.5
 
 
+@pytest.mark.doubts("shallow")
 def test_wrong_gene_coordinates_are_found_out(mdata):
     genes = gene_table(mdata["rna"])
     genes["name"] = np.random.default_rng(0).permutation(genes["name"])
@@ -162,6 +168,7 @@ def test_a_ready_activity_matrix_serves_peaks_without_coordinates(mdata, form):
         tl.align(mdata, genes=gene_table(rna))
 
 
+@pytest.mark.doubts("novel")
 def test_pairs_and_genes_serve_together(mdata):
     mdata = joined(mdata["rna"][:270], mdata["atac"][230:])
     tl.align(mdata, prior="pairs")

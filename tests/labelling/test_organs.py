@@ -31,6 +31,7 @@ def test_a_fitting_reference_gives_each_cluster_one_label_and_no_warning(pancrea
     assert (verdict.level, said) == ("good", "")
 
 
+@pytest.mark.doubts("no_markers")
 def test_a_reference_of_another_organ_is_not_relied_on(pancreas):
     obs, verdict, said = labelled(pancreas, ORGANS["blood"].rna())
     assert (obs["wigw_confidence"] >= 0.5).mean() < 0.05
@@ -38,6 +39,7 @@ def test_a_reference_of_another_organ_is_not_relied_on(pancreas):
     assert "organ" in said
 
 
+@pytest.mark.doubts("mostly_novel")
 def test_a_missing_type_that_most_cells_are_of_is_not_the_norm(pancreas):
     rna = pancreas.mdata["rna"]
     acinar = pancreas.truth == "Acinar"
@@ -59,6 +61,7 @@ def test_a_relative_of_the_commonest_type_keeps_its_own_name(real_data):
     assert obs["right"].groupby(obs["cell_type"]).mean().min() > 0.95
 
 
+@pytest.mark.doubts("no_markers")
 def test_a_silencing_mark_is_not_relied_on(real_data):
     organ = ORGANS["heart"]
     marked, genes = organ.query(0, n_cells=1000, silencing=True)

@@ -17,6 +17,7 @@ def halves(folder, name, shared=0, seed=5):
 
 
 @pytest.mark.parametrize("name", ["pbmc3k_embeddings", "snare_cell_lines_embeddings"])
+@pytest.mark.doubts("ambiguous", "novel")
 def test_geometry_alone_names_the_classes(real_data, name):
     """Two cell lines of near-equal size swap in about one split in forty, so the median split is judged."""
     runs = [tl.align(halves(real_data, name, seed=seed), use_rep=EMBEDDINGS, copy=True)["atac"] for seed in (5, 6, 7)]
@@ -24,6 +25,7 @@ def test_geometry_alone_names_the_classes(real_data, name):
     assert all(run.obs["wigw_confidence"].max() < 0.9 for run in runs)
 
 
+@pytest.mark.doubts("novel")
 def test_sixty_pairs_give_right_and_confident_labels(real_data):
     mdata = tl.align(halves(real_data, "pbmc3k_embeddings", 60), use_rep=EMBEDDINGS, prior="pairs", copy=True)
     assert mdata.uns["wigw"]["metrics"]["accuracy"] > 0.93
@@ -49,6 +51,7 @@ def test_a_sample_without_signal_draws_a_warning_and_no_confidence(real_data, ge
 
 
 @pytest.mark.filterwarnings("ignore::anndata.OldFormatWarning")
+@pytest.mark.doubts("no_labels", "ambient", "novel")
 def test_genes_are_found_in_muons_layout(real_data):
     mdata = scwigw.io.read(real_data / "muon_layout.h5mu")
     tl.align(mdata)
@@ -62,6 +65,7 @@ def marrow(folder, only=None):
     return tl.align(joined(rna, atac), genes=folder / "hg19_genes.bed", copy=True)
 
 
+@pytest.mark.doubts("novel")
 def test_blood_rna_labels_another_labs_marrow_and_finds_its_progenitors_new(real_data):
     mdata = marrow(real_data)
     obs = mdata["atac"].obs
@@ -93,6 +97,7 @@ def test_a_few_pairs_in_an_atlas_do_no_harm(real_data, pairs):
     assert bridged > alone - 0.015
 
 
+@pytest.mark.doubts("ambiguous")
 def test_an_embedding_of_topics_has_no_doublets(real_data):
     mdata = tl.align(halves(real_data, "snare_cell_lines_embeddings"), use_rep=EMBEDDINGS, copy=True)
     assert not mdata["atac"].obs["wigw_doublet"].any()
@@ -103,6 +108,7 @@ def test_the_cortexs_rare_types_are_not_set_aside_as_doublets(real_data):
     assert tl.align(case.mdata, **case.options, copy=True).uns["wigw"]["metrics"]["macro_f1"] > 0.49
 
 
+@pytest.mark.doubts("novel")
 def test_added_doublets_leave_the_other_cells_their_labels(real_data):
     rna, atac = (anndata.read_h5ad(real_data / name) for name in ("blood_rna.h5ad", "marrow_atac.h5ad"))
     atac = atac[~atac.obs["cell_type"].isin(["B progenitor", "HSPC"])][::3]

@@ -39,6 +39,7 @@ def test_cutting_a_sample_into_parts_does_not_change_its_labels(marrow):
     assert (whole == parts).mean() > 0.95
 
 
+@pytest.mark.doubts("ambient")
 def test_ambient_barcodes_are_doubted_and_named(marrow):
     obs, said, verdict = aligned(marrow, with_ambient(marrow.query, 500))
     believed = obs["wigw_confidence"] >= 0.5
@@ -47,6 +48,7 @@ def test_ambient_barcodes_are_doubted_and_named(marrow):
     assert "ambient DNA" in said[0]
 
 
+@pytest.mark.doubts("ambient_samples")
 def test_a_failed_library_is_named_and_the_others_are_not_blamed(marrow):
     query = with_ambient(marrow.query, 800)
     query.obs["sample"] = np.where(np.arange(query.n_obs) < 800, "failed", "good")
@@ -57,6 +59,7 @@ def test_a_failed_library_is_named_and_the_others_are_not_blamed(marrow):
     assert said[0].startswith("In the sample 'failed',")
 
 
+@pytest.mark.doubts("no_markers", "shallow")
 def test_a_few_dozen_shallow_cells_are_never_sound(marrow):
     for cell_type in ("B", "Mono", "CD4 T"):
         _, said, verdict = aligned(marrow.only(cell_type).first(40))
@@ -70,6 +73,7 @@ def test_progenitors_that_the_reference_has_are_not_novel(real_data):
     assert (obs["wigw_novelty"] > 0.5).mean() < 0.1
 
 
+@pytest.mark.doubts("novel")
 def test_the_forebrain_is_believed_though_few_of_its_peaks_are_promoters(real_data):
     trial = real_trial("forebrain", "brain", 0)
     obs, said, _ = aligned(trial)

@@ -41,12 +41,14 @@ def test_a_distinct_type_is_found_from_three_cells(blood, label):
 
 
 @pytest.mark.parametrize("count", [3, 15])
+@pytest.mark.doubts("thin_types")
 def test_a_thin_type_beside_a_relative_is_named_in_one_warning(blood, label, count):
     said = label(thinned(blood, "NK", count))[1]
     assert len(said) == 1
     assert "too few cells (30 at most) of 'NK' to" in said[0]
 
 
+@pytest.mark.doubts("no_markers")
 def test_a_sorted_sample_of_another_lineage_is_not_believed(blood, label):
     query, said = label(blood[blood.obs["cell_type"].isin(["B", "CD4 T", "CD8 T", "NK"])], only="Mono")
     assert query.obs["wigw_confidence"].max() < 0.5

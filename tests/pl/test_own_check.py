@@ -54,6 +54,7 @@ def test_cells_that_an_atlas_learnt_from_are_not_checked(multiome):
     assert verdict(tl.align(multiome["atac"], atlas=Atlas.fit(multiome), copy=True)).agreement is None
 
 
+@pytest.mark.doubts("shallow")
 def test_types_that_the_reference_lacks_and_merged_labels_do_not_count(mdata):
     aligned = tl.align(joined(mdata["rna"][mdata["rna"].obs["cell_type"] != "Type 1"], mdata["atac"]), copy=True)
     aligned["atac"].obs["wigw_label"] = "all one"

@@ -71,6 +71,7 @@ def test_the_plots_show_the_results_own_numbers(aligned):
     assert sum(int(text.get_text()) for text in pl.confusion(aligned, show=False).texts) == 500
 
 
+@pytest.mark.doubts("no_labels")
 def test_a_result_without_labels_has_a_coupling_and_an_embedding(mdata):
     del mdata["rna"].obs["cell_type"]
     mdata = tl.align(joined(mdata["rna"], mdata["atac"]), copy=True)

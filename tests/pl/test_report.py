@@ -39,7 +39,8 @@ def new_type(cells):
     means = rna.to_df().groupby(rna.obs["cell_type"] == "Type 3").mean()
     own = ((means.loc[True] + 0.1) / (means.loc[False] + 0.1)).nlargest(40).index
     reference = rna[rna.obs["cell_type"] != "Type 3", ~rna.var_names.isin(own)]
-    return tl.align(joined(reference, renamed(cells["atac"])), genes=gene_table(rna), copy=True), own
+    with pytest.warns(scwigw.DoubtWarning, match="resemble nothing"):
+        return tl.align(joined(reference, renamed(cells["atac"])), genes=gene_table(rna), copy=True), own
 
 
 @pytest.fixture
@@ -69,6 +70,7 @@ def test_each_known_group_fits_its_own_type_best_and_the_new_one_none(lacking):
     assert fits.loc["Type 3"].max() < fits.drop("Type 3").max(axis=1).min() / 2
 
 
+@pytest.mark.doubts("novel")
 def test_markers_need_genes(mdata):
     with pytest.raises(ValueError, match="with `genes`"):
         get.markers(tl.align(mdata, prior=None, copy=True))
@@ -131,7 +133,7 @@ def test_joined_queries_get_a_report_or_the_way_to_one(mdata, page, uns_merge):
 
 @pytest.mark.parametrize("name", ["result_v1.h5mu", "result_v2.h5mu", "result_v3.h5ad"])
 def test_results_of_earlier_formats_get_a_report(request, page, name):
-    assert "the joint embedding" in page(scwigw.io.read(request.path.parents[1] / "store/formats" / name))
+    assert "the joint embedding" in page(scwigw.io.read(request.path.parents[1] / "result/formats" / name))
 
 
 def test_a_stored_colour_cannot_write_into_the_page(aligned, page):
@@ -139,6 +141,7 @@ def test_a_stored_colour_cannot_write_into_the_page(aligned, page):
     assert "<script" not in page(aligned)
 
 
+@pytest.mark.doubts("low_confidence")
 def test_doubt_among_fine_subtypes_is_no_reason_to_reject_the_labels(mdata, tmp_path):
     """Each type is three subtypes that do not differ at all."""
     rna = mdata["rna"].copy()

@@ -24,6 +24,7 @@ def assert_same(left, right):
 @pytest.mark.parametrize(
     "options", [{}, {"mode": "cell", "prior": None}, {"preset": "paper", "solver": PaperSettings(2, 2)}]
 )
+@pytest.mark.doubts("novel", "paper")
 def test_everything_survives_a_save(mdata, tmp_path, suffix, options):
     for adata in mdata.mod.values():
         adata.obs["cell_type"] = adata.obs["cell_type"].cat.rename_categories({"Type 1": "L2/3"})
@@ -77,6 +78,7 @@ def test_a_result_of_format_one_still_opens(request):
     assert saved.uns["wigw"]["metrics"]["accuracy"] == tl.evaluate(saved)["accuracy"]
 
 
+@pytest.mark.doubts("no_markers")
 def test_an_atlas_of_format_one_still_opens(request):
     folder = request.path.parent / "formats"
     atlas = scwigw.Atlas.load(folder / "atlas_v1.h5")
@@ -95,6 +97,7 @@ def test_the_summary_has_a_row_for_each_label(aligned):
     assert table.loc["Type 2", "runner_up"] == "Type 1"
 
 
+@pytest.mark.doubts("no_markers", "shallow")
 def test_an_atlas_of_format_one_keeps_its_genes_and_can_be_saved_again(request, tmp_path):
     folder = request.path.parent / "formats"
     scwigw.Atlas.load(folder / "atlas_v1.h5").save(tmp_path / "atlas.h5")
@@ -104,6 +107,7 @@ def test_an_atlas_of_format_one_keeps_its_genes_and_can_be_saved_again(request, 
     assert get.summary(saved)["novel"].isna().all()
 
 
+@pytest.mark.doubts("shuffled_pairs", "no_markers", "shallow")
 def test_format_two_still_opens(request):
     folder = request.path.parent / "formats"
     atlas = scwigw.Atlas.load(folder / "atlas_v2.h5")
@@ -116,6 +120,7 @@ def test_format_two_still_opens(request):
     assert set(query.obs["wigw_lineage"]) == {"first", "second"}
 
 
+@pytest.mark.doubts("no_markers", "shallow")
 def test_format_three_still_opens(request):
     folder = request.path.parent / "formats"
     atlas = scwigw.Atlas.load(folder / "atlas_v3.h5")

@@ -63,6 +63,7 @@ def test_obsp_names_source_rows_and_target_columns(mdata, cells):
     np.testing.assert_allclose(whole.sum(), 1 / mdata["atac"].n_obs)
 
 
+@pytest.mark.doubts("no_labels")
 def test_cell_mode_runs_without_labels_and_a_rerun_leaves_nothing_stale(aligned):
     truth = aligned["rna"].obs.pop("cell_type")
     aligned = joined(aligned["rna"], aligned["atac"])

@@ -23,7 +23,8 @@ def _lacking():
     atac = renamed(cells["atac"])
     rna.obs["lineage"] = np.where(rna.obs["cell_type"].isin(["Type 1", "Type 2"]), "first", "second")
     atac.obs = pd.DataFrame({"truth": atac.obs["cell_type"], "donor": np.resize(["a", "b"], atac.n_obs)})
-    return tl.align(joined(rna, atac), ["lineage", "cell_type"], batch_key="donor", copy=True)
+    with pytest.warns(scwigw.DoubtWarning, match="resemble nothing"):
+        return tl.align(joined(rna, atac), ["lineage", "cell_type"], batch_key="donor", copy=True)
 
 
 @pytest.fixture
@@ -123,8 +124,9 @@ def test_a_mistake_changes_nothing(lacking, labels, groupby, message):
 
 
 @pytest.mark.parametrize("name", ["result_v1.h5mu", "result_v2.h5mu", "result_v3.h5ad", "result_v4.h5ad"])
+@pytest.mark.doubts("renamed_novel")
 def test_a_result_of_any_release_can_be_relabelled(request, tmp_path, name):
-    saved = scwigw.io.read(request.path.parents[1] / "store/formats" / name)
+    saved = scwigw.io.read(request.path.parents[1] / "result/formats" / name)
     label, count = next(iter(get.summary(saved)["n_cells"].nlargest(1).items()))
     tl.relabel(saved, {label: "Newer"}, groupby="wigw_label")
     assert get.composition(saved).groupby("label")["cells"].sum()["Newer"] == count

@@ -117,6 +117,7 @@ def test_corrections_by_cell_and_by_a_column_of_the_rna_reach_both(fresh, atlase
 
 
 @pytest.mark.parametrize(("empty", "kept"), [("rna", 0.015), ("atac", 0.05)])
+@pytest.mark.doubts("weak_coupling")
 def test_a_nearly_empty_assay_does_no_harm(fresh, atlases, truth, empty, kept):
     mdata = MuData({name: thinned(adata, kept) if name == empty else adata for name, adata in fresh.mod.items()})
     tl.align(mdata, atlas=atlases["means"])
@@ -216,6 +217,7 @@ def test_without_the_body_atlas_the_cells_are_coupled_and_the_user_is_told(fresh
     assert "wigw_label" not in fresh["atac"].obs
 
 
+@pytest.mark.doubts("weak_coupling")
 def test_an_embedding_of_other_cells_is_left_unknown(fresh, atlases):
     atac = AnnData(obs=renamed(fresh["atac"]).obs, obsm={"X_emb": np.random.default_rng(0).normal(size=(500, 10))})
     mdata = joined(fresh["rna"], atac)

@@ -153,6 +153,7 @@ def test_an_outer_join_without_a_batch_key_names_the_cause(atlas, samples):
         tl.align(anndata.concat(samples, join="outer"), atlas=atlas)
 
 
+@pytest.mark.doubts("novel")
 def test_pairs_leave_a_type_empty_in_a_sample_that_lacks_it():
     mdata = blobs([150, 150, 150], [200, 200, 200], pairs=60, noise=0.6)
     obs = mdata["atac"].obs
@@ -178,6 +179,7 @@ def nested(mdata):
     return mdata
 
 
+@pytest.mark.doubts("thin_types")
 def test_a_doubtful_fine_label_falls_back_on_its_parent(nested, tmp_path):
     Atlas.fit(nested["rna"], ["lineage", "cell_type", "fine"]).save(tmp_path / "atlas.h5")
     query = tl.align(nested["atac"], atlas=Atlas.load(tmp_path / "atlas.h5"), min_confidence=0.9, copy=True)
