@@ -14,8 +14,7 @@ from scipy.optimize import least_squares, minimize
 from sklearn.metrics import roc_auc_score
 
 import scwigw
-from scwigw._labelling import by_genes as labelling
-from scwigw._labelling import calibration
+from scwigw._labelling import by_genes, calibration
 from scwigw._labelling.calibration import Measures, calibrated, novelty
 from scwigw._labelling.evidence import Evidence
 from scwigw.tl import _gathering
@@ -59,8 +58,8 @@ class Observed(NamedTuple):
 
 def observe(trial: Trial, seed: int) -> Observed:
     with (
-        mock.patch.object(labelling, "novelty", wraps=novelty) as of_clusters,
-        mock.patch.object(labelling, "calibrated", wraps=calibrated) as of_cells,
+        mock.patch.object(by_genes, "novelty", wraps=novelty) as of_clusters,
+        mock.patch.object(by_genes, "calibrated", wraps=calibrated) as of_cells,
         mock.patch.object(_gathering, "weigh_evidence", wraps=_gathering.weigh_evidence) as weighed,
         mock.patch.object(Evidence, "of_singlets", autospec=True, side_effect=Evidence.of_singlets) as screened,
     ):

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import scwigw
-from scwigw._atlas import pca_lsi as decompose
+from scwigw._atlas import pca_lsi
 from scwigw._labelling.cells import Scaling
 from scwigw._utils.sparse_rows import Block, Panels, SparseRows
 from scwigw._utils.threads import in_parallel, serial_blas, spans
@@ -91,7 +91,7 @@ def lsi(_: Bench) -> Iterator[Row]:
         accuracy = np.empty((2, 3))
         for seed, case in enumerate(map(make, range(3))):
             for row, limit in enumerate((0, np.inf)):
-                with mock.patch.object(decompose, "MOST_EXACT", limit):
+                with mock.patch.object(pca_lsi, "MOST_EXACT", limit):
                     scwigw.tl.align(case.mdata, **case.options)
                 accuracy[row, seed] = (case.mdata["atac"].obs["wigw_label"].astype(str) == case.truth)[
                     case.known
