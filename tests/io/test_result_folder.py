@@ -1,3 +1,5 @@
+import anndata
+import dask.array
 import mudata
 import pandas as pd
 import pytest
@@ -38,3 +40,16 @@ def test_a_corrected_result_is_written_and_labels_the_next_sample(mdata, tmp_pat
     second = tl.align(renamed(mdata["atac"][300:], "next"), atlas=atlas, copy=True)
     second.obs["cell_type"] = second.obs["cell_type"].cat.rename_categories({"Type 1": "Renamed"})
     assert accuracy(second) > 0.9
+
+
+@pytest.mark.parametrize("kind", ["backed", "dask"])
+def test_counts_that_are_not_in_memory_are_written_and_stay_readable(mdata, tmp_path, kind):
+    counts = mdata["atac"].X
+    renamed(mdata["atac"]).write_h5ad(tmp_path / "atac.h5ad")
+    query = anndata.read_h5ad(tmp_path / "atac.h5ad", backed="r" if kind == "backed" else None)
+    if kind == "dask":
+        query.X = dask.array.from_array(query.X, chunks=(200, -1), asarray=False)
+    tl.align(query, atlas=Atlas.fit(mdata["rna"]))
+    io.write_result(query, tmp_path / "out")
+    assert (counts != mudata.read_h5mu(tmp_path / "out/aligned.h5mu")["atac"].X).nnz == 0
+    assert (counts != query.to_memory().X).nnz == 0
