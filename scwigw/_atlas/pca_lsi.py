@@ -137,10 +137,6 @@ def _embed_presence(factor: Panels, offset: np.ndarray, counts: sparse.csr_matri
     return Embedded(points, np.diff(counts.indptr).astype(np.int64) * (sums[:, -1] > 0))
 
 
-def joined(parts: list[Embedded]) -> Embedded:
-    return Embedded(*map(np.concatenate, zip(*parts, strict=True)))
-
-
 def enough_cells(counts: Counts) -> int:
     """For a fit on the counts themselves."""
     return int(
@@ -169,10 +165,10 @@ def fit_projection(
     others = np.delete(np.arange(counts.n_cells), rows)
     read = rows_to_read(others, counts.n_cells)
     rest = projection(replace(counts, kept=read if counts.kept is None else counts.kept[read]), features)
-    places = np.arange(counts.n_cells + len(points) - len(rows)) - (counts.n_cells - len(rows))
-    places[rows] = np.arange(len(rows))
-    places[others] = len(points) + np.searchsorted(read, others)
-    return projection, joined([embedded, rest]).of(places)
+    length = counts.n_cells + len(points) - len(rows)
+    # The fitted cells come later, and so replace any that were read again.
+    places = np.concatenate([read, rows, np.arange(counts.n_cells, length)])
+    return projection, Embedded(*joined_rows([rest, embedded], length, places))
 
 
 def fit_pca(counts: Counts, rows: np.ndarray, *, n_comps: int, seed: int, scaled: bool = True) -> Fitted:
@@ -192,7 +188,7 @@ def _decomposed(
     blocks = counts.map(partial(unfitted.weigh, features, counts.raw), f"Weighting {counts.name}", rows)
     axes = exact_axes(sparse.vstack(blocks, format="csr"), n_comps + peaks, centre=not peaks, seed=seed)
     fitted = replace(unfitted, loadings=np.ascontiguousarray(axes[:, int(peaks) :]))
-    return fitted, features, joined(list(in_parallel(fitted.project, blocks)))
+    return fitted, features, Embedded(*joined_rows(in_parallel(fitted.project, blocks), len(rows)))
 
 
 def fit_lsi(counts: Counts, rows: np.ndarray, *, guests: sparse.csr_matrix | None, n_comps: int, seed: int) -> Fitted:
