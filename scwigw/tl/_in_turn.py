@@ -15,6 +15,7 @@ from .._result.storing import Alignment, CellResults, Labels
 from .._utils.messages import log
 from ._job import Job
 from ._naming import are_strays
+from ._recording import found_proportions
 
 _OF_NOVEL_CELLS = (*ON_COUNTS, "novel_samples")
 
@@ -84,11 +85,7 @@ def _filled(first: Alignment, later: Alignment) -> Alignment:
     partner = first.partner and later.partner and fill(first.partner, later.partner)
     record = _joined_records(first.record, later.record, classes)
     assert query.labels is not None
-    chances = query.labels.probabilities
-    found = {
-        "coupling": chances.mean(axis=0),
-        "labelled": np.bincount(chances.argmax(axis=1), minlength=len(classes)) / len(chances),
-    }
+    found = found_proportions(query.labels.probabilities)
     proportions = first.record.proportions.reindex(classes, fill_value=0).assign(**found)
     return replace(
         first, query=query, partner=partner or first.partner, record=replace(record, proportions=proportions)

@@ -239,13 +239,14 @@ def _own_embedding(points: np.ndarray, sample: np.ndarray, usable: np.ndarray) -
 
 def proportions_table(calls: Calls, reference: Reference) -> pd.DataFrame:
     cells = reference.cells
-    called = np.bincount(calls.cell_types, minlength=len(cells.order))
-    table = {
-        "source": reference.sizes / reference.sizes.sum(),
-        "coupling": calls.masses.mean(axis=0, dtype=float),
-        "labelled": called / called.sum(),
-    }
+    table = {"source": reference.sizes / reference.sizes.sum(), **found_proportions(calls.masses)}
     return pd.DataFrame(table, index=pd.Index(cells.type_names, dtype=object)).iloc[cells.order]
+
+
+def found_proportions(masses: np.ndarray) -> dict[str, np.ndarray]:
+    """Of cells by cell types: each type's share of the mass, and of the cells that it is the best for."""
+    called = np.bincount(masses.argmax(axis=1), minlength=masses.shape[1])
+    return {"coupling": masses.mean(axis=0, dtype=float), "labelled": called / len(masses)}
 
 
 def _settings(job: Job, reference: Reference) -> dict[str, Any]:

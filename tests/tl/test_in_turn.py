@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from scwigw import Atlas, DoubtWarning, datasets, get, pl, tl
+from scwigw.tl._recording import found_proportions
 
 from ..helpers import accuracy, gene_table, markers_of, peak_sums, renamed, snapshot
 
@@ -104,3 +105,10 @@ def test_what_does_not_go_with_several_is_refused(cells, options):
     with pytest.raises((ValueError, TypeError), match=r"Several references|or a list of them"):
         tl.align(cells, **{"atlas": [KINDS["means"](cells)] * 2} | options)
     assert snapshot(cells) == before
+
+
+def test_the_proportions_of_a_million_cells_keep_their_digits():
+    masses = np.tile(np.float32([0.1, 0.9]), (1_000_000, 1))
+    found = found_proportions(masses)
+    np.testing.assert_allclose(found["coupling"], [0.1, 0.9], rtol=1e-6)
+    assert found["labelled"].tolist() == [0, 1]
