@@ -50,8 +50,7 @@ _LEAST_GAIN = 10
 _GAIN_A_CELL = 0.6
 # Past this fraction, its cells are no strays. It may have a twin, but to drop it would make that one look sure.
 _MOST_STRAYS = 0.03
-# Lists whose fits lie within so many standard deviations are rivals. At a tie, the loser gets this part as much.
-_RIVALS = 2
+# At a tie between two lists, the loser gets this part as much as the winner.
 _RIVALS_SHARE = 2 / 3
 
 
@@ -107,8 +106,8 @@ def label_by_genes(
     # A cell that the model was fitted on must not vouch for itself.
     probabilities[sample] = states @ as_types
     cluster_fits = fits_by_type(scores.fits, state_types)
-    if genes.yardstick.luck:
-        probabilities = shared_with_rivals(probabilities, groups, cluster_fits / genes.yardstick.luck)
+    if genes.yardstick.rivalry:
+        probabilities = shared_with_rivals(probabilities, groups, cluster_fits / genes.yardstick.rivalry)
     on_pairs = None
     if paired is not None:
         # Paired cells may have no scores, so they are judged by where they lie among the query's cells.
@@ -258,11 +257,11 @@ def present_types(probabilities: np.ndarray, of_clusters: np.ndarray) -> np.ndar
 def shared_with_rivals(probabilities: np.ndarray, groups: np.ndarray, fits: np.ndarray) -> np.ndarray:
     """Among the types that fit a cluster about as well as its best one, luck with a few genes has picked the winner.
 
-    `fits` are clusters by types, in standard deviations of that luck.
+    `fits` are clusters by types, in units of the widest gap between rivals.
     """
     for group, own in enumerate(fits):
-        is_rival = own > own.max() - _RIVALS
-        nearness = np.exp(-(((own - own[:, None]) / _RIVALS) ** 2)) * np.outer(is_rival, is_rival)
+        is_rival = own > own.max() - 1
+        nearness = np.exp(-((own - own[:, None]) ** 2)) * np.outer(is_rival, is_rival)
         shares = _RIVALS_SHARE * nearness
         np.fill_diagonal(shares, 1)
         probabilities[groups == group] @= (shares / shares.sum(axis=1, keepdims=True)).astype(np.float32)

@@ -19,9 +19,17 @@ def measures(fits, lineage_fit=0, pooled_fit=0.1, n_genes=10_000):
 def test_the_measures_are_those_of_the_formulas():
     found = measures([[0.28, 0, 0], [0, 0.1, 0], [0, 0, 0.01]], pooled_fit=-0.05)
     np.testing.assert_allclose(np.exp(found.fit), [0.3, 0.12, 0.04])
-    np.testing.assert_allclose(found.shortfall[:2], [0, 0.695 - 0.12 / 0.3])
+    np.testing.assert_allclose(found.shortfall[:2], [0, 0.75 - (0.12 + 0.01) / 0.3])
     np.testing.assert_allclose(np.exp(found.query_fit), 0.15)
     np.testing.assert_allclose(found.anticorrelation, 0.04)
+
+
+def test_a_weak_fit_may_lag_by_a_larger_part_than_a_strong_one():
+    """Each second cluster has 0.7 of the first one's fit."""
+    weak = measures([[0.08, 0, 0], [0.05, 0, 0]])
+    strong = measures([[0.38, 0, 0], [0.26, 0, 0]])
+    assert weak.shortfall[1] == 0
+    assert strong.shortfall[1] > 0
 
 
 def test_the_novelty_is_logistic_in_the_measures():

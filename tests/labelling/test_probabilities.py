@@ -78,6 +78,6 @@ def test_states_that_the_cells_cannot_tell_apart_share_their_probability(distanc
 
 
 def test_a_list_that_fits_a_cluster_nearly_as_well_takes_a_part_of_the_winners_probability():
-    fits = np.array([[5, 5, 1], [5, 1, 1]])
+    fits = np.array([[2.5, 2.5, 0.5], [2.5, 0.5, 0.5]])
     shared = shared_with_rivals(np.float32([[1, 0, 0], [0, 0, 1], [1, 0, 0]]), np.array([0, 0, 1]), fits)
     np.testing.assert_allclose(shared, [[0.6, 0.4, 0], [0, 0, 1], [1, 0, 0]], atol=1e-6)
