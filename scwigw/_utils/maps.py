@@ -4,7 +4,7 @@ import numpy as np
 
 from .threads import serial_openmp, spans
 
-_PERPLEXITY = 30
+_PERPLEXITY = 20
 
 
 def place_among(points: np.ndarray, anchors: np.ndarray, coordinates: np.ndarray, n_neighbours: int) -> np.ndarray:
@@ -14,7 +14,8 @@ def place_among(points: np.ndarray, anchors: np.ndarray, coordinates: np.ndarray
     search = NearestNeighbors(n_neighbors=min(n_neighbours, len(anchors))).fit(anchors)
     placed = np.empty((len(points), coordinates.shape[1]))
     for span in spans(len(points), 20_000):
-        distances, neighbours = search.kneighbors(points[span])
+        with serial_openmp():
+            distances, neighbours = search.kneighbors(points[span])
         placed[span] = _mean_of_the_nearer_half(coordinates[neighbours], 1 / (distances + 1e-6))
     return placed
 
@@ -28,8 +29,10 @@ def tsne(points: np.ndarray) -> np.ndarray:
     with serial_openmp():
         perplexity = min(_PERPLEXITY, len(points) / 4)
         # A few points take longer to settle, and their steps cost little.
-        steps = max(350, 1000 - 5 * len(points))
-        return TSNE(perplexity=perplexity, max_iter=steps, angle=0.8, random_state=0).fit_transform(points)
+        steps = max(250, 1000 - 5 * len(points))
+        # The start from the PCA already orders the islands, which is what exaggeration is for.
+        model = TSNE(perplexity=perplexity, early_exaggeration=1, max_iter=steps, angle=0.8, random_state=0)
+        return model.fit_transform(points)
 
 
 def _mean_of_the_nearer_half(spots: np.ndarray, weights: np.ndarray) -> np.ndarray:

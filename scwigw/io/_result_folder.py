@@ -93,12 +93,12 @@ class Draft(NamedTuple):
         self.file.start(mdata)
         stored = StoredResult.of(mdata, key)
         _, labels, composition, report = (self.folder / name for name in _FILES)
-        with ThreadPoolExecutor(1) as beside:  # the map takes one core
+        with ThreadPoolExecutor(1) as beside:  # the map and the tables take one core
             best_peaks = beside.submit(marker_peaks, StoredResult.shown(mdata, key))
             spots, is_new = map_of_all(stored)
-        write_labels(composition, get.composition(mdata, level=stored.record.label_key, key=key), decimals=5)
-        table = stored.of_all_cells(lambda side: label_table(side, spots if side is stored else None))
-        write_labels(labels, table, DECIMALS)
+            write_labels(composition, get.composition(mdata, level=stored.record.label_key, key=key), decimals=5)
+            table = stored.of_all_cells(lambda side: label_table(side, spots if side is stored else None))
+            write_labels(labels, table, DECIMALS)
         keep_earlier_labels(self.folder.parent, self.folder, None if is_corrected else table)
         if is_new:
             stored.add({f"X_{key}_map": spots}, "obsm", derived=True)

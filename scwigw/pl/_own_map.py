@@ -19,8 +19,8 @@ from ._report_tables import compare_assays
 
 _SIDE = 1000
 _MOST_CELLS = 5000
-# t-SNE lays out this many cells, and the others land among their nearest few. Its time grows as their square.
-_LAID_OUT = 700
+# t-SNE lays out this many cells, and the others land among their nearest few.
+_LAID_OUT = 500
 _NEIGHBOURS = 5
 
 
