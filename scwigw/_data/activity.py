@@ -293,15 +293,11 @@ def fits_the_genome(peaks: pd.DataFrame, weights: np.ndarray, genes: pd.DataFram
     """Promoters are open, so significantly more peaks lie at start sites than at those sites moved by about 50 kb."""
     strand = genes["strand"] if "strand" in genes else pd.Series(0, genes.index)
     sites = pd.concat([genes["start"][strand >= 0], genes["end"][strand <= 0]])
-    chromosomes = genes["chrom"][sites.index].to_numpy()
-
-    def hits(shift: int) -> np.ndarray:
-        at = np.maximum(sites.to_numpy() + shift, _NEAR)
-        return (
-            overlaps(peaks, pd.DataFrame({"chrom": chromosomes, "start": at - _NEAR, "end": at + _NEAR})).getnnz(axis=1)
-            > 0
-        )
-
-    by_chance = np.mean([hits(shift) for shift in _SHIFTS], axis=0)
-    excess = weights * (hits(0) - _WRONG_BUILD * by_chance)
+    shifts = np.array([0, *_SHIFTS])
+    at = np.maximum(np.add.outer(shifts, sites.to_numpy()), _NEAR).ravel()
+    chromosomes = np.tile(genes["chrom"][sites.index].to_numpy(), len(shifts))
+    near = overlaps(peaks, pd.DataFrame({"chrom": chromosomes, "start": at - _NEAR, "end": at + _NEAR}))
+    hits = (near @ sparse_one_hot(np.repeat(np.arange(len(shifts)), len(sites)), len(shifts))).toarray() > 0
+    by_chance = hits[:, 1:].mean(axis=1)
+    excess = weights * (hits[:, 0] - _WRONG_BUILD * by_chance)
     return bool(by_chance.sum() < _FEWEST_HITS or excess.sum() > _STANDARD_ERRORS * np.linalg.norm(excess))
