@@ -2,6 +2,7 @@
 
 import struct
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -41,6 +42,18 @@ def bgzf_blocks(text: bytes) -> bytes:
     return b"".join(_blocks(text))
 
 
+class _Places(NamedTuple):
+    #: Where each line starts in the text, as if all blocks were full, and then where the last one ends.
+    offsets: np.ndarray
+    #: Where each block starts in the file.
+    blocks: np.ndarray
+
+    def of(self, lines: np.ndarray) -> np.ndarray:
+        """A line's place is that of its block in the file, and its own in the block."""
+        block, within = np.divmod(self.offsets[lines], _BLOCK)
+        return self.blocks[block] << 16 | within
+
+
 class FragmentsWriter:
     """Takes sorted pieces of whole chromosomes, and writes Cell Ranger's five columns."""
 
@@ -53,22 +66,23 @@ class FragmentsWriter:
         path.write_bytes(b"")
 
     def write(self, piece: Fragments) -> None:
-        places = []
+        offsets = []
+        sizes: list[int] = []
         with self._path.open("ab") as file:
+            start = file.tell()
             for span in spans(len(piece.starts), _LINES):
                 text, bounds = self._lines(piece.of(span))
+                offsets.append(bounds + np.int64(len(sizes) * _BLOCK))
                 blocks = _blocks(text)
-                starts = file.tell() + np.cumsum([0, *map(len, blocks)])
+                sizes += map(len, blocks)
                 file.writelines(blocks)
-                # A line's place is that of its block in the file, and its own in the block.
-                places.append(starts[bounds[:-1] // _BLOCK] << 16 | bounds[:-1] % _BLOCK)
-            every = np.concatenate([*places, [file.tell() << 16]])
+        places = _Places(np.concatenate([*offsets, [len(sizes) * _BLOCK]]), start + np.cumsum([0, *sizes]))
 
-        firsts = np.flatnonzero(np.diff(piece.chromosomes.astype(np.int64), prepend=-1))
+        firsts = np.flatnonzero(np.append(True, piece.chromosomes[1:] != piece.chromosomes[:-1]))
         for first, end in zip(firsts, [*firsts[1:], len(piece.starts)], strict=True) if self._indexed else ():
             own = piece.of(slice(first, end))
             name = self._chromosomes[int(own.chromosomes[0])].as_py()
-            self._indices[name] = _index(own.starts.astype(np.int64), own.lengths, every[first : end + 1])
+            self._indices[name] = _index(own.starts, own.lengths, places._replace(offsets=places.offsets[first:]))
 
     def finish(self) -> None:
         with self._path.open("ab") as file:
@@ -79,22 +93,27 @@ class FragmentsWriter:
             Path(f"{self._path}.tbi").write_bytes(bgzf_blocks(header + b"".join(self._indices.values())) + BGZF_END)
 
     def _lines(self, some: Fragments) -> tuple[bytes, np.ndarray]:
-        """The text, and where each line starts in it and the last one ends."""
+        """The text, and where each line starts in it."""
         assert some.reads is not None
         start, end = (pa.array(column).cast(pa.string()) for column in (some.starts, some.starts + some.lengths))
-        counts, reads = np.unique(some.reads, return_inverse=True)
-        last = pa.array([f"{count}\n" for count in counts]).take(reads)
+        reads = pa.array(some.reads).dictionary_encode()
+        last = pa.array([f"{count}\n" for count in reads.dictionary.to_pylist()]).take(reads.indices)
         columns = self._chromosomes.take(some.chromosomes), start, end, self._barcodes.take(some.cells), last
         lines = compute.binary_join_element_wise(*columns, "\t")
         _, offsets, text = lines.buffers()
-        bounds = np.frombuffer(offsets, np.int32)[: len(lines) + 1].astype(np.int64)
-        return text[: bounds[-1]], bounds
+        bounds = np.frombuffer(offsets, np.int32)[: len(lines) + 1]
+        return text[: bounds[-1]], bounds[:-1]
 
 
-def _index(starts: np.ndarray, lengths: np.ndarray, places: np.ndarray) -> bytes:
-    """One chromosome's part. `places` has each line's, and then the end of the last."""
+def _index(starts: np.ndarray, lengths: np.ndarray, places: _Places) -> bytes:
+    """One chromosome's part."""
     first = starts >> _WINDOW
     last = (starts + lengths - 1) >> _WINDOW
+    # Most lines lie in the same windows as the one before, so runs of them are indexed as one.
+    runs = np.flatnonzero(np.append(True, (first[1:] != first[:-1]) | (last[1:] != last[:-1])))
+    bounds = places.of(np.append(runs, len(starts)))
+    first = first[runs].astype(np.int64)
+    last = last[runs].astype(np.int64)
     # Each fragment belongs to the smallest bin that holds it.
     level = (np.frexp(first ^ last)[1] + 2) // 3
     bins = np.take(_FIRST_BINS, level) + (first >> 3 * level)
@@ -102,8 +121,8 @@ def _index(starts: np.ndarray, lengths: np.ndarray, places: np.ndarray) -> bytes
     # A chunk is a run of one bin's lines. It goes on across others, as long as that reads no further block.
     order = np.argsort(bins.astype(np.uint16), kind="stable")
     bins = bins[order]
-    begins = places[order]
-    ends = places[order + 1]
+    begins = bounds[order]
+    ends = bounds[order + 1]
     is_first = np.append(True, (np.diff(bins) > 0) | (begins[1:] >> 16 > ends[:-1] >> 16))
     chunks = np.column_stack([begins[is_first], ends[np.roll(is_first, -1)]]).astype("<u8")
     used, first_chunks, n_chunks = np.unique(bins[is_first], return_index=True, return_counts=True)
@@ -112,5 +131,5 @@ def _index(starts: np.ndarray, lengths: np.ndarray, places: np.ndarray) -> bytes
     )
 
     # For each window, the first line that reaches it.
-    windows = places[np.searchsorted(np.maximum.accumulate(last), np.arange(last.max() + 1))].astype("<u8")
+    windows = bounds[np.searchsorted(np.maximum.accumulate(last), np.arange(last.max() + 1))].astype("<u8")
     return struct.pack("<i", len(used)) + words.tobytes() + struct.pack("<i", len(windows)) + windows.tobytes()

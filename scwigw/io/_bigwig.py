@@ -57,13 +57,15 @@ def _zoom_levels(intervals: np.ndarray) -> dict[int, np.ndarray]:
     values = intervals["value"]
     finer = {name: intervals[name] for name in ("chrom", "start", "end")}
     finer |= {"bases": bases, "min": values, "max": values, "sum": bases * values, "squares": bases * values**2}
-    joins = {"chrom": np.minimum, "start": np.minimum, "end": np.maximum, "min": np.minimum, "max": np.maximum}
+    joins = {"bases": np.add, "min": np.minimum, "max": np.maximum, "sum": np.add, "squares": np.add}
     levels = {}
     for width in _ZOOMS:
         is_new = (np.diff(finer["chrom"]) != 0) | (np.diff(finer["start"] // width) != 0)
         firsts = np.flatnonzero(np.append(True, is_new))
         if 2 * len(firsts) <= len(finer["start"]) or width == _ZOOMS[-1]:
-            finer = {name: joins.get(name, np.add).reduceat(column, firsts) for name, column in finer.items()}
+            lasts = np.append(firsts[1:], len(is_new) + 1) - 1
+            places = {"chrom": finer["chrom"][firsts], "start": finer["start"][firsts], "end": finer["end"][lasts]}
+            finer = places | {name: join.reduceat(finer[name], firsts) for name, join in joins.items()}
             levels[width] = np.rec.fromarrays(list(finer.values()), _SUMMARIES).view(np.ndarray)
     return levels
 
