@@ -1,6 +1,7 @@
 """The files that the work after labelling starts from."""
 
 import re
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
@@ -93,13 +94,11 @@ def export(
     _spare_other_files(folder, files, earlier, [*_sources(data, stored), *(file.path for file in groups.files)])
 
     with drafts(folder, force=force, outdated=earlier) as hidden:
-        counts = (
+        if groups.files:
             _write_from_fragments(hidden, files, groups, samples, loci)
-            if groups.files
-            else count_matrix(groups, samples)
-        )
-        write_counts(hidden, counts)
-        _write_markers(hidden, files, groups)
+        else:
+            write_counts(hidden, count_matrix(groups, samples))
+            _write_markers(hidden, files, groups)
         for kind in _PLACES:
             files[kind] = files[kind].where([(hidden / path).is_file() for path in files[kind]], "")
         write_labels(hidden / _LIST, files)
@@ -125,15 +124,17 @@ def _cells(stored: StoredResult, groupby: str | None, min_confidence: float, fra
 
 def _write_from_fragments(
     folder: Path, files: pd.DataFrame, groups: Groups, samples: pd.Categorical, loci: Loci | None
-) -> AnnData:
-    with Spool.opened(folder) as spool:
+) -> None:
+    with ThreadPoolExecutor(1) as beside, Spool.opened(folder) as spool:
         opened = groups.read(spool, reads=True)
         peaks = write_groups(folder, files, groups, opened, spool)
+        markers = beside.submit(_write_markers, folder, files, groups)  # the rest leaves a core free
         if loci is not None:
             from ..pl._tracks import save_tracks  # matplotlib takes a second to import
 
             save_tracks(Coverage.of(loci, groups, opened), folder / _PICTURE)
-        return count_fragments(groups, samples, opened, peaks)
+        write_counts(folder, count_fragments(groups, samples, opened, peaks))
+    markers.result()
 
 
 def _write_markers(folder: Path, files: pd.DataFrame, groups: Groups) -> None:
@@ -145,7 +146,9 @@ def _write_markers(folder: Path, files: pd.DataFrame, groups: Groups) -> None:
         return
     table = found.table(pd.DataFrame())
     peaks = found.peaks.iloc[table.index]
-    spelled = peaks["name"].str.extract(INTERVAL)["chrom"].fillna("chr" + peaks["chrom"].str.upper())
+    names = peaks.groupby("chrom")["name"].first()
+    spellings = names.str.extract(INTERVAL)["chrom"].fillna("chr" + names.index.to_series().str.upper())
+    spelled = peaks["chrom"].map(spellings)
     score = np.round(-10 * np.log10(np.maximum(table["padj"].to_numpy(), 1e-100))).astype(int)
     lines = peaks.assign(chrom=spelled, score=score, strand=".")[["chrom", "start", "end", "name", "score", "strand"]]
     for label, path in zip(files["label"], files["markers"], strict=True):
