@@ -185,9 +185,8 @@ def relabel(
         raise ValueError("Give either a TABLE of corrections, or --undo.")
     from .._result.stored import StoredResult
     from ..io._correction_tables import read_corrections
-    from ..io._labels_file import LABELS_FILE, refuse_pending_edits
+    from ..io._labels_file import LABELS_FILE, refuse_pending_edits, result_in
     from ..io._result_folder import result_draft
-    from ._inputs import result_in
 
     path = result_in(folder)
     is_edited_in_place = table is not None and table.resolve() == (folder / LABELS_FILE).resolve()
@@ -224,8 +223,7 @@ def export(
     Example: scwigw export result/ --out types/
     """
     settings.quiet = quiet
-    from ._inputs import result_in
-    from ._references import current_result
+    from ..io._labels_file import current_result, result_in
 
     scwigw.io.export(
         scwigw.io.read(current_result(folder if folder.suffix in (".h5mu", ".h5ad") else result_in(folder)), lazy=True),

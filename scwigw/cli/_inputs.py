@@ -18,7 +18,6 @@ from .._utils.messages import log
 from .._utils.opening import readable
 from ..datasets._atlases import BODY, cached_body
 from ..io._folders import sample_names
-from ..io._labels_file import RESULT_FILE
 from ..io._result_folder import Draft
 from ..io._stores import check_readable, fragments_in
 from ..io._study import Reader, query_of, read_beside
@@ -88,12 +87,6 @@ def note_inputs(mdata: MuData, inputs: dict[str, str]) -> None:
     """The names of the files that the result came from, for its report."""
     stored = StoredResult.of(mdata, "wigw")
     stored.update(inputs={**stored.record.inputs, **inputs})
-
-
-def result_in(folder: Path) -> Path:
-    if not (folder / RESULT_FILE).is_file():
-        raise FileNotFoundError(f"There is no result in {folder}; name the folder that scwigw align wrote.")
-    return folder / RESULT_FILE
 
 
 def suggest_if_cached(mdata: MuData, genes: Any) -> None:

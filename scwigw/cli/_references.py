@@ -16,7 +16,7 @@ from .._utils.opening import PACKED
 from ..datasets._atlases import BODY
 from ..io._folders import is_mtx
 from ..io._label_tables import read_labels
-from ..io._labels_file import RESULT_FILE, refuse_pending_edits
+from ..io._labels_file import RESULT_FILE, current_result
 from ..io._study import Reader
 
 
@@ -184,10 +184,3 @@ class References:
 def _is_table(path: Path) -> bool:
     suffixes = [suffix for suffix in map(str.lower, path.suffixes) if suffix not in PACKED]
     return path.is_file() and bool({".csv", ".tsv", ".txt", ".tab", ".gct"} & set(suffixes[-1:]))
-
-
-def current_result(path: Path) -> Path:
-    """The same path, unless it is a result's file whose table beside it has newer labels."""
-    if path.name == RESULT_FILE and path.is_file():
-        refuse_pending_edits(path.parent)
-    return path

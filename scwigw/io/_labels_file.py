@@ -97,6 +97,19 @@ def refuse_pending_edits(folder: Path) -> None:
         )
 
 
+def result_in(folder: Path) -> Path:
+    if not (folder / RESULT_FILE).is_file():
+        raise FileNotFoundError(f"There is no result in {folder}; name the folder that scwigw align wrote.")
+    return folder / RESULT_FILE
+
+
+def current_result(path: Path) -> Path:
+    """The same path, unless it is a result's file whose table beside it has newer labels."""
+    if path.name == RESULT_FILE and path.is_file():
+        refuse_pending_edits(path.parent)
+    return path
+
+
 def keep_earlier_labels(folder: Path, draft: Path, table: pd.DataFrame | None) -> None:
     """Copies the `folder`'s table into the `draft` if it was edited, or has corrections that the new `table` lacks."""
     path = folder / LABELS_FILE
