@@ -90,7 +90,7 @@ def choose_reference(data: AnnData | MuData, options: Options) -> Inputs:
         if _can_be_read(rna, needed=atlas is None and (mode == "cell" or not options.allows_evidence)):
             return _with_unlabelled_rna(data, query, rna, atlas, options)
 
-    log.info(f"Labelling {query.name!r} from {'the atlas' if atlas else 'the body atlas'}.")
+    log.info(f"Labelling {query.name!r} from {_in_words(atlas)}.")
     if atlas is None and not (options.allows_evidence and _has_named_features(query)):
         raise ValueError(
             f"A query needs {option.atlas}, unless the body atlas can name it by its peaks or genes. Or join it with "
@@ -130,13 +130,19 @@ def _with_unlabelled_rna(
         return _coupled_without_labels(inputs, "with these options the body atlas is not used")
     if atlas is None and not (_has_named_features(rna) or _has_named_features(query)):
         return _coupled_without_labels(inputs, "neither assay has genes or peaks to name its cells by")
-    log.info(f"Labelling {rna.name!r} and {query.name!r} from {'the atlas' if atlas else 'the body atlas'}.")
+    log.info(f"Labelling {rna.name!r} and {query.name!r} from {_in_words(atlas)}.")
     try:
         return replace(inputs, atlas=atlas or body(None, None))
     except (OSError, ValueError) as error:
         if mode == "prototype":
             raise
         return inputs.without_labels(f"the body atlas cannot be had ({error})")
+
+
+def _in_words(atlas: Reference | None) -> str:
+    if atlas is None or atlas.anatomy:
+        return "the body atlas"
+    return f"an atlas of {len(atlas.cells.order)} cell types"
 
 
 def _coupled_without_labels(inputs: Inputs, cause: str) -> Inputs:

@@ -1,5 +1,7 @@
 """A part of an atlas, and several references in turn. The cells are simulated."""
 
+import logging
+
 import anndata
 import numpy as np
 import pytest
@@ -90,6 +92,14 @@ def test_every_plot_and_tool_takes_the_types_of_both(cells):
     tl.transfer(query, "X_umap", reference=rna)
     tl.transfer(query, "cell_type", reference=rna, key_added="carried")
     assert query.obs["carried"].isna().equals(query.obs["wigw_reference"] == "2: means")
+
+
+def test_the_log_tells_the_references_apart(cells, caplog):
+    means = KINDS["means"](cells)
+    with caplog.at_level(logging.INFO):
+        aligned(cells, [means.subset(["Type 1", "Type 2"]), means])
+    assert "from an atlas of 2 cell types" in caplog.text
+    assert "from an atlas of 4 cell types" in caplog.text
 
 
 def test_cells_that_none_of_them_knows_are_warned_of_once(cells):
