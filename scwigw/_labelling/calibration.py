@@ -20,12 +20,12 @@ from .evidence import tempered
 COEFFICIENTS = json.loads(Path(__file__).with_name("calibration.json").read_text(encoding="utf-8"))
 # Added before a logarithm, so that the weakest fits are all alike.
 _WEAK_FIT = 0.04
-# Clusters of one cell type come within a standard error of this part of the fit of the best among them.
+# Clusters of one cell type reach this part of the fit of the best among them, but for luck.
 _SAME_TYPE = 0.75
 
 
 class Measures(NamedTuple):
-    """For each cluster. Every fit is first lowered by what chance gives, and the anticorrelation by its error."""
+    """For each cluster. Every fit is first lowered by what chance gives, and the anticorrelation by half of that."""
 
     #: The logarithm of its best fit.
     fit: np.ndarray
@@ -40,7 +40,6 @@ class Measures(NamedTuple):
 def measure(scores: ClusterScores, sizes: np.ndarray, state_types: np.ndarray) -> Measures:
     """`sizes` are the clusters' numbers of cells."""
     chance = scores.yardstick.chance
-    error = scores.yardstick.error
     fits = np.maximum(np.maximum(scores.fits, scores.lineage_fits[:, None]) - chance, 0) + _WEAK_FIT
     best = fits.max(axis=1)
     same_type = state_types[scores.fits.argmax(axis=1), None] == state_types
@@ -49,9 +48,9 @@ def measure(scores: ClusterScores, sizes: np.ndarray, state_types: np.ndarray) -
     query_fit = max(np.average(unlowered, weights=sizes) - chance, 0) + _WEAK_FIT
     return Measures(
         fit=np.log(best),
-        shortfall=np.maximum(_SAME_TYPE - (best + error) / best_of_type, 0),
+        shortfall=np.maximum(_SAME_TYPE - (best + scores.yardstick.luck) / best_of_type, 0),
         query_fit=np.full(len(best), np.log(query_fit)),
-        anticorrelation=np.full(len(best), max(scores.anticorrelation - error, 0)),
+        anticorrelation=np.full(len(best), max(scores.anticorrelation - chance / 2, 0)),
     )
 
 

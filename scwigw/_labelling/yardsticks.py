@@ -8,6 +8,8 @@ import numpy as np
 
 # Unrelated genes reach a correlation of this many standard errors by chance.
 _BY_CHANCE = 2
+# A real cluster's fit moves by about this much from one draw of cells to the next.
+_LUCK = 0.008
 # A table has one mean for each type, often of another platform, and so errs more between close relatives.
 _BLUR_OF_CELLS = 0.3
 _BLUR_OF_MEANS = 0.9
@@ -19,16 +21,16 @@ _LIST_GAIN = 0.08
 _LONG_LIST = 150
 # In standard deviations of all genes' activity. One gene alone must not carry a list.
 _MOST_ACTIVITY = 3
-# Lists whose fits lie within so many standard errors are rivals.
+# Lists whose fits lie within so many standard deviations are rivals.
 _RIVAL_LISTS = 2
 
 
 class Yardstick(NamedTuple):
-    #: The standard error of a fit, and the fit that chance gives.
-    error: float
+    #: The fit that chance gives, and what each state's correlations are multiplied by.
     chance: float
-    #: What each state's correlations are multiplied by.
     gain: np.ndarray | float = 1.0
+    #: How much the fits of two clusters of one type differ by luck.
+    luck: float = _LUCK
     #: Types whose fits to a cluster lie this near share its cells.
     rivalry: float = 0.0
     most_activity: float = np.inf
@@ -39,13 +41,11 @@ class Yardstick(NamedTuple):
 
     @classmethod
     def of_expression(cls, n_genes: int, *, is_table: bool = False) -> Yardstick:
-        error = 1 / np.sqrt(n_genes)
-        return cls(error, _BY_CHANCE * error, blur=_BLUR_OF_MEANS if is_table else _BLUR_OF_CELLS)
+        return cls(_BY_CHANCE / np.sqrt(n_genes), blur=_BLUR_OF_MEANS if is_table else _BLUR_OF_CELLS)
 
     @classmethod
     def of_peak_sets(cls, n_peaks: int) -> Yardstick:
-        error = _PEAK_GAIN / np.sqrt(n_peaks)
-        return cls(error, _BY_CHANCE * error, _PEAK_GAIN, knows_levels=False)
+        return cls(_PEAK_GAIN * _BY_CHANCE / np.sqrt(n_peaks), _PEAK_GAIN, knows_levels=False)
 
     @classmethod
     def of_markers(cls, n_genes: int, lengths: np.ndarray) -> Yardstick:
@@ -55,4 +55,4 @@ class Yardstick(NamedTuple):
         """
         chance = _LIST_GAIN * np.sqrt(2 * np.log(len(lengths)))
         gain = _LIST_GAIN * np.sqrt(n_genes / (1 + lengths / _LONG_LIST), dtype=np.float32)
-        return cls(_LIST_GAIN, chance, gain, _RIVAL_LISTS * _LIST_GAIN, _MOST_ACTIVITY, knows_levels=False)
+        return cls(chance, gain, _LIST_GAIN, _RIVAL_LISTS * _LIST_GAIN, _MOST_ACTIVITY, knows_levels=False)

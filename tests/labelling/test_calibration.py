@@ -19,7 +19,7 @@ def measures(fits, lineage_fit=0, pooled_fit=0.1, n_genes=10_000):
 def test_the_measures_are_those_of_the_formulas():
     found = measures([[0.28, 0, 0], [0, 0.1, 0], [0, 0, 0.01]], pooled_fit=-0.05)
     np.testing.assert_allclose(np.exp(found.fit), [0.3, 0.12, 0.04])
-    np.testing.assert_allclose(found.shortfall[:2], [0, 0.75 - (0.12 + 0.01) / 0.3])
+    np.testing.assert_allclose(found.shortfall[:2], [0, 0.75 - (0.12 + 0.008) / 0.3])
     np.testing.assert_allclose(np.exp(found.query_fit), 0.15)
     np.testing.assert_allclose(found.anticorrelation, 0.04)
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-from benchmarks.cases import MATURE
+from benchmarks.cases import MATURE, cortex
 from benchmarks.trials import real_trial
 from scwigw import get, tl
 
@@ -102,3 +102,12 @@ def test_one_rare_type_among_a_hundred_is_found(marrow):
 def test_one_lineage_is_not_novel_to_a_reference_of_that_lineage(marrow):
     obs = aligned(marrow.only("CD4 T", "CD8 T").within("CD4|CD8"))[0]
     assert (obs["wigw_novelty"] > 0.5).mean() < 0.1
+
+
+@pytest.mark.doubts("novel")
+def test_a_missing_type_is_doubted_though_the_peaks_reach_few_genes(real_data):
+    case = cortex(0, lacking=["Astro"])
+    tl.align(case.mdata, "cell_type", **case.options)
+    believed = case.mdata["atac"].obs["wigw_confidence"] >= 0.5
+    assert believed[case.truth == "Astro"].mean() < 0.25
+    assert believed[case.truth != "Astro"].mean() > 0.9
