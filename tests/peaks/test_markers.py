@@ -90,7 +90,9 @@ def test_the_heatmap_and_the_report_show_the_best(aligned, tmp_path):
     assert changes[0, 0] == pytest.approx(table["log2fc"][0])
     assert changes[-1, -1] > 0
     pl.report(aligned, tmp_path / "report.html")
-    assert table["peak"][0] in (tmp_path / "report.html").read_text(encoding="utf-8").partition("Marker peaks")[2]
+    shown = (tmp_path / "report.html").read_text(encoding="utf-8").partition("Marker peaks")[2]
+    assert table["peak"][0] in shown
+    assert f"{table['distance'][0] / 1000:+z,.1f} kb" in shown
 
 
 def test_a_users_gene_is_highest_in_the_type_whose_peak_lies_in_it(aligned):
