@@ -23,7 +23,7 @@ from .._utils.arrays import orthonormal, without
 from .._utils.groups import Discriminant, softmax
 from .._utils.sparse_rows import Block, Panels, SparseRows
 from .._utils.threads import in_chunks
-from .calibration import calibrated, measure, novelty
+from .calibration import calibrated, measure, novelty, shortfall
 from .cells import QueryCells, ReferenceCells, Scaling
 from .cluster_fits import GeneActivity, Peaks, fits_by_type, score_clusters, state_shares
 from .clusters import Clusters
@@ -87,7 +87,6 @@ def label_by_genes(
     state_types = reference.state_types
     sizes = genes.sample.sizes
     scores = score_clusters(genes.sample.activity, sizes, genes.log_expression, state_types, genes.yardstick)
-    measures = measure(scores, sizes, state_types)
 
     scaling = Scaling.without_pairs(clusters.points[sample], reference.n_types)
 
@@ -95,7 +94,7 @@ def label_by_genes(
         return Cells(scaling(clusters.points[rows]), genes.scores.of(rows), clusters.membership[rows])
 
     start = state_shares(scores.fits, sizes)[groups[sample]]
-    known = measures.shortfall[groups[sample]] == 0
+    known = shortfall(scores, state_types)[groups[sample]] == 0
     model, states = fit_cells(cells(sample), start, genes.places, known)
 
     is_present = present_types(reference.by_type(states), state_types[scores.fits.argmax(axis=1)])
@@ -108,6 +107,9 @@ def label_by_genes(
     cluster_fits = fits_by_type(scores.fits, state_types)
     if genes.yardstick.rivalry:
         probabilities = shared_with_rivals(probabilities, groups, cluster_fits / genes.yardstick.rivalry)
+    # A cluster that fits no type well can drift to any type that is free, so it is judged by the one that it got.
+    called = (clusters.membership[sample].T @ probabilities[sample]).argmax(axis=1)
+    measures = measure(scores, sizes, state_types, called)
     on_pairs = None
     if paired is not None:
         # Paired cells may have no scores, so they are judged by where they lie among the query's cells.

@@ -27,9 +27,9 @@ _SAME_TYPE = 0.75
 class Measures(NamedTuple):
     """For each cluster. Every fit is first lowered by what chance gives, and the anticorrelation by half of that."""
 
-    #: The logarithm of its best fit.
+    #: The logarithm of its fit to the type that most of its cells got.
     fit: np.ndarray
-    #: How far that falls short of another cluster's fit to the same type, as a missing relative's does.
+    #: How far its best fit falls short of another cluster's fit to the same type, as a missing relative's does.
     shortfall: np.ndarray
     #: The logarithm of all cells' mean best fit, which is low for a reference of another organ.
     query_fit: np.ndarray
@@ -37,21 +37,29 @@ class Measures(NamedTuple):
     anticorrelation: np.ndarray
 
 
-def measure(scores: ClusterScores, sizes: np.ndarray, state_types: np.ndarray) -> Measures:
-    """`sizes` are the clusters' numbers of cells."""
+def measure(scores: ClusterScores, sizes: np.ndarray, state_types: np.ndarray, called: np.ndarray) -> Measures:
+    """`sizes` are the clusters' numbers of cells, and `called` the types that most of those got."""
     chance = scores.yardstick.chance
-    fits = np.maximum(np.maximum(scores.fits, scores.lineage_fits[:, None]) - chance, 0) + _WEAK_FIT
-    best = fits.max(axis=1)
-    same_type = state_types[scores.fits.argmax(axis=1), None] == state_types
-    best_of_type = (same_type * fits.max(axis=0)).max(axis=1)
     unlowered = np.maximum(scores.fits.max(axis=1), scores.lineage_fits)
     query_fit = max(np.average(unlowered, weights=sizes) - chance, 0) + _WEAK_FIT
     return Measures(
-        fit=np.log(best),
-        shortfall=np.maximum(_SAME_TYPE - (best + scores.yardstick.luck) / best_of_type, 0),
-        query_fit=np.full(len(best), np.log(query_fit)),
-        anticorrelation=np.full(len(best), max(scores.anticorrelation - chance / 2, 0)),
+        fit=np.log((_lowered(scores) * (called[:, None] == state_types)).max(axis=1)),
+        shortfall=shortfall(scores, state_types),
+        query_fit=np.full(len(sizes), np.log(query_fit)),
+        anticorrelation=np.full(len(sizes), max(scores.anticorrelation - chance / 2, 0)),
     )
+
+
+def shortfall(scores: ClusterScores, state_types: np.ndarray) -> np.ndarray:
+    fits = _lowered(scores)
+    same_type = state_types[scores.fits.argmax(axis=1), None] == state_types
+    best_of_type = (same_type * fits.max(axis=0)).max(axis=1)
+    return np.maximum(_SAME_TYPE - (fits.max(axis=1) + scores.yardstick.luck) / best_of_type, 0)
+
+
+def _lowered(scores: ClusterScores) -> np.ndarray:
+    fits = np.maximum(scores.fits, scores.lineage_fits[:, None])
+    return np.maximum(fits - scores.yardstick.chance, 0) + _WEAK_FIT
 
 
 def novelty(measures: Measures, coefficients: Mapping[str, float] = COEFFICIENTS) -> np.ndarray:

@@ -8,12 +8,14 @@ from scwigw._labelling.cluster_fits import ClusterScores
 from scwigw._labelling.yardsticks import Yardstick
 
 
-def measures(fits, lineage_fit=0, pooled_fit=0.1, n_genes=10_000):
-    """The first two states are of one type."""
+def measures(fits, lineage_fit=0, pooled_fit=0.1, n_genes=10_000, called=None):
+    """The first two states are of one type. By default each cluster gets its best type."""
+    state_types = np.array([0, 0, 1])
+    called = state_types[np.argmax(fits, axis=1)] if called is None else np.array(called)
     scores = ClusterScores(
         np.array(fits), np.full(len(fits), lineage_fit), -pooled_fit, Yardstick.of_expression(n_genes)
     )
-    return measure(scores, np.ones(len(fits)), np.array([0, 0, 1]))
+    return measure(scores, np.ones(len(fits)), state_types, called)
 
 
 def test_the_measures_are_those_of_the_formulas():
@@ -30,6 +32,12 @@ def test_a_weak_fit_may_lag_by_a_larger_part_than_a_strong_one():
     strong = measures([[0.38, 0, 0], [0.26, 0, 0]])
     assert weak.shortfall[1] == 0
     assert strong.shortfall[1] > 0
+
+
+def test_a_cluster_whose_cells_got_a_type_that_it_does_not_fit_is_novel():
+    fits = [[0.2, 0, 0], [0.18, 0, 0]]
+    assert (novelty(measures(fits)) < 0.5).all()
+    assert (novelty(measures(fits, called=[0, 1])) > 0.5).tolist() == [False, True]
 
 
 def test_the_novelty_is_logistic_in_the_measures():

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from anndata import read_h5ad
 from scipy import sparse
 
 from benchmarks.cases import MATURE, cortex
@@ -111,3 +112,13 @@ def test_a_missing_type_is_doubted_though_the_peaks_reach_few_genes(real_data):
     believed = case.mdata["atac"].obs["wigw_confidence"] >= 0.5
     assert believed[case.truth == "Astro"].mean() < 0.25
     assert believed[case.truth != "Astro"].mean() > 0.9
+
+
+@pytest.mark.doubts("novel")
+@pytest.mark.parametrize("seed", [0, 1])
+def test_neurons_of_a_region_that_the_atlas_lacks_are_not_believed_to_be_blood(real_data, seed):
+    """The forebrain has the striatum, and the body atlas's neurons are of the cortex."""
+    trial = real_trial("forebrain", "body_brain", 0)
+    obs = aligned(trial, read_h5ad(real_data / "forebrain_preissl.h5ad"), random_state=seed)[0]
+    believed = obs[obs["wigw_confidence"] >= 0.5]
+    assert believed["wigw_label"].str.contains("plasma|lymphocyte|[BT] cell").mean() < 0.01
