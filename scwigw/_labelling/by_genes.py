@@ -40,6 +40,8 @@ _SLOPE = 0.45
 _REFERENCE_ERROR = 0.25
 # At the start, this fraction of every cluster is open to all states, so that a rare type can find its cells.
 _OPEN = 0.02
+# The model learns from no cluster that may be of a new type. Under this shortfall, a usual cluster is not.
+_SLIGHT_SHORTFALL = 0.02
 # More steps find more rare states, and let noise split the common ones.
 _STEPS = 3
 # The clusters of a small query leave more to be found.
@@ -94,7 +96,7 @@ def label_by_genes(
         return Cells(scaling(clusters.points[rows]), genes.scores.of(rows), clusters.membership[rows])
 
     start = state_shares(scores.fits, sizes)[groups[sample]]
-    known = shortfall(scores, state_types)[groups[sample]] == 0
+    known = shortfall(scores, state_types)[groups[sample]] < _SLIGHT_SHORTFALL
     model, states = fit_cells(cells(sample), start, genes.places, known)
 
     is_present = present_types(reference.by_type(states), state_types[scores.fits.argmax(axis=1)])
