@@ -4,7 +4,9 @@ import numpy as np
 
 from .threads import serial_openmp, spans
 
-_PERPLEXITY = 20
+_PERPLEXITY = 30
+# Up to this many points, the start from the PCA orders the islands. More need exaggeration, or some get trapped.
+_FEW_POINTS = 600
 
 
 def place_among(points: np.ndarray, anchors: np.ndarray, coordinates: np.ndarray, n_neighbours: int) -> np.ndarray:
@@ -26,13 +28,14 @@ def tsne(points: np.ndarray) -> np.ndarray:
         return np.pad(points, ((0, 0), (0, 1)))[:, :2]
     from sklearn.manifold import TSNE
 
-    with serial_openmp():
-        perplexity = min(_PERPLEXITY, len(points) / 4)
-        # A few points take longer to settle, and their steps cost little.
+    if len(points) <= _FEW_POINTS:
+        # The fewest take longer to settle, and their steps cost little.
         steps = max(250, 1000 - 5 * len(points))
-        # The start from the PCA already orders the islands, which is what exaggeration is for.
-        model = TSNE(perplexity=perplexity, early_exaggeration=1, max_iter=steps, angle=0.8, random_state=0)
-        return model.fit_transform(points)
+        model = TSNE(perplexity=min(_PERPLEXITY * 2 / 3, len(points) / 4), early_exaggeration=1, max_iter=steps)
+    else:
+        model = TSNE(perplexity=_PERPLEXITY, max_iter=350)
+    with serial_openmp():
+        return model.set_params(angle=0.8, random_state=0).fit_transform(points)
 
 
 def _mean_of_the_nearer_half(spots: np.ndarray, weights: np.ndarray) -> np.ndarray:
