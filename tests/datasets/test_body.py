@@ -273,6 +273,7 @@ def test_the_program_itself_reads_the_librarys_tables(sent):
     subprocess.run([sys.executable, "-m", "scwigw", "atlas", "fetch", "fetal_kidney", "--genes", "hg38"], check=True)
 
 
+@pytest.mark.doubts("no_markers")
 def test_a_real_multiome_needs_nothing_but_its_counts(body, real_data):
     rna, atac = (side[:2500].copy() for side in read_real(real_data, "snare_cortex_counts"))
     rna.obs = rna.obs[[]]
@@ -290,7 +291,8 @@ def test_a_real_multiome_needs_nothing_but_its_counts(body, real_data):
     few = mdata["atac"][mdata["atac"].obs["wigw_cell_class"] == "GABAergic neuron"].copy()
     with pytest.warns(scwigw.DoubtWarning, match="too few to name them"):
         tl.align(few)
-    assert scwigw.get.verdict(few).cause == "see the warnings"
+    assert scwigw.get.verdict(few).level == "bad"
+    assert not (judged(few) == "wrong").any()
     assert 0.08 < mdata.uns["wigw"]["metrics"]["foscttm"] < 0.2
 
 
