@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from .cluster_fits import ClusterScores
+from .cluster_fits import ClusterScores, fits_by_type
 from .evidence import tempered
 
 COEFFICIENTS = json.loads(Path(__file__).with_name("calibration.json").read_text(encoding="utf-8"))
@@ -43,7 +43,7 @@ def measure(scores: ClusterScores, sizes: np.ndarray, state_types: np.ndarray, c
     unlowered = np.maximum(scores.fits.max(axis=1), scores.lineage_fits)
     query_fit = max(np.average(unlowered, weights=sizes) - chance, 0) + _WEAK_FIT
     return Measures(
-        fit=np.log((_lowered(scores) * (called[:, None] == state_types)).max(axis=1)),
+        fit=np.log(_lowered(scores, state_types)[np.arange(len(sizes)), called]),
         shortfall=shortfall(scores, state_types),
         query_fit=np.full(len(sizes), np.log(query_fit)),
         anticorrelation=np.full(len(sizes), max(scores.anticorrelation - chance / 2, 0)),
@@ -51,14 +51,14 @@ def measure(scores: ClusterScores, sizes: np.ndarray, state_types: np.ndarray, c
 
 
 def shortfall(scores: ClusterScores, state_types: np.ndarray) -> np.ndarray:
-    fits = _lowered(scores)
-    same_type = state_types[scores.fits.argmax(axis=1), None] == state_types
-    best_of_type = (same_type * fits.max(axis=0)).max(axis=1)
+    fits = _lowered(scores, state_types)
+    best_of_type = fits.max(axis=0)[state_types[scores.fits.argmax(axis=1)]]
     return np.maximum(_SAME_TYPE - (fits.max(axis=1) + scores.yardstick.luck) / best_of_type, 0)
 
 
-def _lowered(scores: ClusterScores) -> np.ndarray:
-    fits = np.maximum(scores.fits, scores.lineage_fits[:, None])
+def _lowered(scores: ClusterScores, state_types: np.ndarray) -> np.ndarray:
+    """Clusters by cell types."""
+    fits = np.maximum(fits_by_type(scores.fits, state_types), scores.lineage_fits[:, None])
     return np.maximum(fits - scores.yardstick.chance, 0) + _WEAK_FIT
 
 
