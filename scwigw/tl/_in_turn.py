@@ -85,7 +85,8 @@ def _filled(first: Alignment, later: Alignment) -> Alignment:
     partner = first.partner and later.partner and fill(first.partner, later.partner)
     record = _joined_records(first.record, later.record, classes)
     assert query.labels is not None
-    found = found_proportions(query.labels.probabilities)
+    chances = query.labels.probabilities
+    found = found_proportions(chances, chances.argmax(axis=1))
     proportions = first.record.proportions.reindex(classes, fill_value=0).assign(**found)
     return replace(
         first, query=query, partner=partner or first.partner, record=replace(record, proportions=proportions)

@@ -239,14 +239,14 @@ def _own_embedding(points: np.ndarray, sample: np.ndarray, usable: np.ndarray) -
 
 def proportions_table(calls: Calls, reference: Reference) -> pd.DataFrame:
     cells = reference.cells
-    table = {"source": reference.sizes / reference.sizes.sum(), **found_proportions(calls.masses)}
+    table = {"source": reference.sizes / reference.sizes.sum(), **found_proportions(calls.masses, calls.cell_types)}
     return pd.DataFrame(table, index=pd.Index(cells.type_names, dtype=object)).iloc[cells.order]
 
 
-def found_proportions(masses: np.ndarray) -> dict[str, np.ndarray]:
-    """Of cells by cell types: each type's share of the mass, and of the cells that it is the best for."""
-    called = np.bincount(masses.argmax(axis=1), minlength=masses.shape[1])
-    return {"coupling": masses.mean(axis=0, dtype=float), "labelled": called / len(masses)}
+def found_proportions(masses: np.ndarray, called: np.ndarray) -> dict[str, np.ndarray]:
+    """Each type's share of the `masses`, which are cells by cell types, and of the cells' `called` types."""
+    sizes = np.bincount(called, minlength=masses.shape[1])
+    return {"coupling": masses.mean(axis=0, dtype=float), "labelled": sizes / len(masses)}
 
 
 def _settings(job: Job, reference: Reference) -> dict[str, Any]:

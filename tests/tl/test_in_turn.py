@@ -119,6 +119,6 @@ def test_what_does_not_go_with_several_is_refused(cells, options):
 
 def test_the_proportions_of_a_million_cells_keep_their_digits():
     masses = np.tile(np.float32([0.1, 0.9]), (1_000_000, 1))
-    found = found_proportions(masses)
+    found = found_proportions(masses, masses.argmax(axis=1))
     np.testing.assert_allclose(found["coupling"], [0.1, 0.9], rtol=1e-6)
     assert found["labelled"].tolist() == [0, 1]
