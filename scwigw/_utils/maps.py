@@ -7,6 +7,7 @@ from .threads import serial_openmp, spans
 _PERPLEXITY = 30
 # Up to this many points, the start from the PCA orders the islands. More need exaggeration, or some get trapped.
 _FEW_POINTS = 600
+_PERPLEXITY_OF_FEW = 20
 
 
 def place_among(points: np.ndarray, anchors: np.ndarray, coordinates: np.ndarray, n_neighbours: int) -> np.ndarray:
@@ -31,7 +32,7 @@ def tsne(points: np.ndarray) -> np.ndarray:
     if len(points) <= _FEW_POINTS:
         # The fewest take longer to settle, and their steps cost little.
         steps = max(250, 1000 - 5 * len(points))
-        model = TSNE(perplexity=min(_PERPLEXITY * 2 / 3, len(points) / 4), early_exaggeration=1, max_iter=steps)
+        model = TSNE(perplexity=min(_PERPLEXITY_OF_FEW, len(points) / 4), early_exaggeration=1, max_iter=steps)
     else:
         model = TSNE(perplexity=_PERPLEXITY, max_iter=350)
     with serial_openmp():
