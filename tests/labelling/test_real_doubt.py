@@ -122,3 +122,5 @@ def test_neurons_of_a_region_that_the_atlas_lacks_are_not_believed_to_be_blood(r
     obs = aligned(trial, read_h5ad(real_data / "forebrain_preissl.h5ad"), random_state=seed)[0]
     believed = obs[obs["wigw_confidence"] >= 0.5]
     assert believed["wigw_label"].str.contains("plasma|lymphocyte|[BT] cell").mean() < 0.01
+    # They fit a little less than other neurons do. A model that did not learn from them would let them drift.
+    assert obs.loc[obs["cell_type"] == "IN1", "wigw_label"].str.contains("neuron").mean() > 0.9
