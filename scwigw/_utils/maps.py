@@ -6,7 +6,7 @@ from .threads import serial_openmp, spans
 
 _PERPLEXITY = 30
 # Up to this many points, the start from the PCA orders the islands. More need exaggeration, or some get trapped.
-_FEW_POINTS = 600
+_FEW_POINTS = 1000
 _PERPLEXITY_OF_FEW = 20
 
 

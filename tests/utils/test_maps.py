@@ -5,7 +5,7 @@ from sklearn.manifold import TSNE, trustworthiness
 from scwigw._utils.maps import tsne
 
 
-@pytest.mark.parametrize("size", [4, 50, 110])
+@pytest.mark.parametrize("size", [4, 50, 160, 170])
 def test_the_map_keeps_neighbours_as_well_as_scikit_learns(size):
     rng = np.random.default_rng(0)
     points = np.repeat(rng.normal(size=(6, 20)), size, axis=0) + 0.7 * rng.normal(size=(6 * size, 20))
