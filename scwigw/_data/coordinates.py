@@ -85,6 +85,13 @@ def plain_chromosomes(spellings: Iterable[object]) -> np.ndarray:
     return names.map(lambda name: _OTHER_NAMES.get(name.partition(".")[0], name)).to_numpy(object)
 
 
+def spelled_chromosomes(peaks: pd.DataFrame) -> pd.Series:
+    """For other tools: each `chrom` as its first peak's `name` spells it, or else as UCSC does."""
+    names = peaks.groupby("chrom")["name"].first()
+    spellings = names.str.extract(INTERVAL)["chrom"].fillna("chr" + names.index.to_series().str.upper())
+    return peaks["chrom"].map(spellings)
+
+
 def intervals(chrom: pd.Series, start: pd.Series, end: pd.Series) -> pd.DataFrame:
     """Columns `chrom`, `start` and `end` in one spelling; `chrom` is empty where the position is unknown."""
     starts, ends = (pd.to_numeric(side, errors="coerce").to_numpy(float, na_value=np.nan) for side in (start, end))

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from .._utils.arrays import bounded_sample, sparse_one_hot
 from .._utils.messages import log
-from .coordinates import INTERVAL, feature_intervals
+from .coordinates import INTERVAL, feature_intervals, spelled_chromosomes
 from .counts import Counts
 from .features import (
     REGIONS,
@@ -44,8 +44,7 @@ def _merged(peaks: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
 
 
 def _named_by_place(merged: pd.DataFrame) -> pd.DataFrame:
-    chromosomes = merged["name"].str.extract(INTERVAL)["chrom"].fillna("chr" + merged["chrom"])
-    names = chromosomes + ":" + merged["start"].astype(str) + "-" + merged["end"].astype(str)
+    names = spelled_chromosomes(merged) + ":" + merged["start"].astype(str) + "-" + merged["end"].astype(str)
     return pd.DataFrame(
         index=pd.Index(names.where(merged["chrom"] != "", merged["name"]).to_numpy(object), dtype=object)
     )

@@ -11,7 +11,7 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._data.coordinates import INTERVAL
+from .._data.coordinates import spelled_chromosomes
 from .._data.labels import as_labels
 from .._data.samples import FragmentNotes
 from .._peaks.markers import MarkerPeaks
@@ -146,9 +146,8 @@ def _write_markers(folder: Path, files: pd.DataFrame, groups: Groups) -> None:
         return
     table = found.table(pd.DataFrame())
     peaks = found.peaks.iloc[table.index]
-    names = peaks.groupby("chrom")["name"].first()
-    spellings = names.str.extract(INTERVAL)["chrom"].fillna("chr" + names.index.to_series().str.upper())
-    spelled = peaks["chrom"].map(spellings)
+    spelled = spelled_chromosomes(peaks)
+
     score = np.round(-10 * np.log10(np.maximum(table["padj"].to_numpy(), 1e-100))).astype(int)
     lines = peaks.assign(chrom=spelled, score=score, strand=".")[["chrom", "start", "end", "name", "score", "strand"]]
     for label, path in zip(files["label"], files["markers"], strict=True):

@@ -60,6 +60,13 @@ def test_concat_merges_overlapping_peaks_and_keeps_every_count():
     assert study.obs.astype(str).to_dict("list") == {"sample": ["a", "b"], "barcode": ["AAAC-1"] * 2}
 
 
+def test_merged_peaks_that_had_no_place_in_their_names_get_usual_ones():
+    samples = {name: one_cell(["peak"], [1]) for name in "ab"}
+    for start, sample in zip((100, 150), samples.values(), strict=True):
+        sample.var[["chrom", "start", "end"]] = "chrX", start, 300
+    assert list(pp.concat(samples).var_names) == ["chrX:100-300"]
+
+
 def test_peaks_that_a_sample_lacked_are_marked_and_told_of_once():
     one = one_cell(["chr1:0-100", "chr1:500-600"], [1, 2])
     two = one_cell(["chr1:50-150"], [3])
