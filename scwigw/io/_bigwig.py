@@ -21,8 +21,8 @@ _SUMMARIES = np.dtype(
 _TRACK, _NAMES, _INDEX = 0x888FFC26, 0x78CA8C91, 0x2468ACE0
 _BLOCK = 1024
 _NODE = 256
-# A viewer draws a wide stretch from summaries of about so many bases.
-_ZOOMS = [10_240 * 4**level for level in range(7)]
+# A viewer draws a wide stretch from summaries of about so many bases. Finer ones would be a quarter of the file.
+_ZOOMS = [40_960 * 4**level for level in range(6)]
 _HEADER = struct.Struct("<IHHQQQHHQQIQ")
 _ZOOM_HEADER = struct.Struct("<IIQQ")
 _TOTALS = struct.Struct("<Q4d")
