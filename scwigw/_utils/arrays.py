@@ -109,9 +109,9 @@ def bounded_sample(length: int, most: int, seed: int) -> np.ndarray:
 def sample_of_each(groups: np.ndarray, most: int) -> np.ndarray:
     """Sorted rows: a random `most` of them, and more of any group that would get under a fiftieth of that."""
     shuffled = np.random.default_rng(0).permutation(len(groups))
-    by_group = shuffled[np.argsort(groups[shuffled], kind="stable")]
-    rank = np.arange(len(groups)) - np.searchsorted(groups[by_group], groups[by_group])
-    return np.union1d(shuffled[:most], by_group[rank < most // 50])
+    their_groups = groups[shuffled]
+    firsts = [shuffled[np.flatnonzero(their_groups == group)[: most // 50]] for group in np.unique(groups)]
+    return np.unique(np.concatenate([shuffled[:most], *firsts]))
 
 
 def spread(values: np.ndarray, usable: np.ndarray, fill: float) -> np.ndarray:
