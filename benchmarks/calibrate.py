@@ -61,7 +61,7 @@ class Observed(NamedTuple):
 def observe(trial: Trial, seed: int) -> Observed:
     with (
         mock.patch.object(by_genes, "novelty", wraps=novelty) as of_clusters,
-        mock.patch.object(by_genes, "calibrated", wraps=calibrated) as of_cells,
+        mock.patch.object(by_genes, "calibrated", lambda probabilities: probabilities),
         mock.patch.object(_gathering, "weigh_evidence", wraps=_gathering.weigh_evidence) as weighed,
         mock.patch.object(Evidence, "of_singlets", autospec=True, side_effect=Evidence.of_singlets) as screened,
     ):
@@ -70,14 +70,15 @@ def observe(trial: Trial, seed: int) -> Observed:
     right_labels = trial.right_labels(trial.atlas._reference.cells.type_names)
     cells = pd.Index(result.uns["wigw"]["target_names"])
     scored = cells.isin(right_labels.index)
-    probabilities = of_cells.call_args.args[0][scored]
+    evidence, singlet = screened.call_args.args
+    probabilities = evidence.probabilities[scored]
     is_right = right_labels.loc[cells[scored]].to_numpy()
     return Observed(
         *(trial.sample, trial.kind, trial.name),
         measures=of_clusters.call_args.args[0],
         membership=weighed.call_args.args[2].membership[scored],
         probabilities=probabilities,
-        singlet=screened.call_args.args[1][scored],
+        singlet=singlet[scored],
         right=is_right[np.arange(len(is_right)), probabilities.argmax(axis=1)],
         known=is_right.any(axis=1),
     )

@@ -1,9 +1,12 @@
-"""The paper's synthetic experiments, checked against the numbers that it prints."""
+"""The paper's synthetic experiments, checked against the numbers that it prints, and the fit of the calibration."""
 
+import numpy as np
 import pytest
 
-from benchmarks import graph, shapes, synthetic
+import scwigw
+from benchmarks import calibrate, graph, shapes, synthetic, trials
 from scwigw import transport
+from scwigw._labelling.calibration import COEFFICIENTS, calibrated
 
 
 def test_algorithm_1_gives_the_papers_table_for_the_ring():
@@ -28,3 +31,13 @@ def test_algorithm_1_gives_the_papers_table_for_the_ring():
 def test_the_default_solver_reaches_the_papers_weak_objective(case, printed):
     assert transport.weak_objective(case.x, case.y, case.certificate) < 1e-28
     assert transport.weak_objective(case.x, case.y, synthetic.solve(case).plan) <= printed
+
+
+@pytest.mark.usefixtures("real_data")
+def test_the_calibration_is_fitted_on_what_gives_align_its_confidence():
+    trial = trials.real_trial("cortex", "cortex", 0).first(1000)
+    seen = calibrate.observe(trial, 0)
+    expected = calibrated(seen.probabilities).max(axis=1) * (1 - seen.novelty(COEFFICIENTS)) * seen.singlet
+    scwigw.tl.align(trial.query, atlas=trial.atlas, genes=trial.genes)
+    scored = trial.query.obs[trial.query.obs["cell_type"].isin(list(trial.patterns))]
+    assert np.median(np.abs(scored["wigw_confidence"] - expected)) < 0.001

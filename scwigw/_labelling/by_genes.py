@@ -103,21 +103,26 @@ def label_by_genes(
     model = model._replace(is_present=is_present[state_types])
     states = model(cells(sample), model.membership)
     as_types = model.shared_with_twins(state_types, genes.yardstick.blur)
-    probabilities = in_chunks(lambda span: model(cells(span)) @ as_types, len(groups))
-    # A cell that the model was fitted on must not vouch for itself.
-    probabilities[sample] = states @ as_types
     cluster_fits = fits_by_type(scores.fits, state_types)
-    if genes.yardstick.rivalry:
-        probabilities = shared_with_rivals(probabilities, groups, cluster_fits / genes.yardstick.rivalry)
+
+    def by_type(of_states: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
+        of_types = of_states @ as_types
+        rivalry = genes.yardstick.rivalry
+        return shared_with_rivals(of_types, groups[rows], cluster_fits / rivalry) if rivalry else of_types
+
+    probabilities = in_chunks(lambda span: calibrated(by_type(model(cells(span)), span)), len(groups))
+    # A cell that the model was fitted on must not vouch for itself.
+    of_sample = by_type(states, sample)
+    probabilities[sample] = calibrated(of_sample)
     # A cluster that fits no type well can drift to any type that is free, so it is judged by the one that it got.
-    called = (clusters.membership[sample].T @ probabilities[sample]).argmax(axis=1)
+    called = (clusters.membership[sample].T @ of_sample).argmax(axis=1)
     measures = measure(scores, sizes, state_types, called)
     on_pairs = None
     if paired is not None:
         # Paired cells may have no scores, so they are judged by where they lie among the query's cells.
         on_pairs = calibrated(reference.by_type(Discriminant.fit(query.scaled(sample), states)(paired)))
     return Evidence(
-        in_chunks(lambda span: calibrated(probabilities[span]), len(groups)),
+        probabilities,
         clusters.membership @ novelty(measures).astype(np.float32),
         states @ reference.state_means,
         on_pairs=on_pairs,
