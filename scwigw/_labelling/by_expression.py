@@ -74,11 +74,14 @@ def label_by_expression(reference: ReferenceCells, query: QueryCells, clusters: 
         model = _CellModel.fit(points[sample], genes.scores.of(sample), states, shares, totals)
         states = model(points[sample], genes.scores.of(sample), states)
 
-    probabilities = in_chunks(lambda span: reference.by_type(model(points[span], genes.scores.of(span))), len(points))
+    def by_type(of_states: np.ndarray) -> np.ndarray:
+        return tempered(reference.by_type(of_states), _KNEE, _SLOPE)
+
+    probabilities = in_chunks(lambda span: by_type(model(points[span], genes.scores.of(span))), len(points))
     # A cell that the model was fitted on must not vouch for itself.
-    probabilities[sample] = reference.by_type(states)
+    probabilities[sample] = by_type(states)
     return Evidence(
-        in_chunks(lambda span: tempered(probabilities[span], _KNEE, _SLOPE), len(points)),
+        probabilities,
         clusters.membership @ expression_novelty(fits),
         states @ reference.state_means,
         trust=fullness(genes.scores.depth),
